@@ -1,0 +1,108 @@
+// What the admin port may know of the service. The supervisor supplies it; it holds no secret.
+
+export interface ServiceView {
+  /** Why new connections cannot be served, or undefined while they can. */
+  notReadyBecause(): string | undefined;
+  /** Reads shared memory and the supervisor's own state, and asks no worker. */
+  snapshot(): Snapshot;
+  /** Asks the workers. One that does not answer in time is named in `unanswered`. */
+  connections(query: ConnectionQuery): Promise<ConnectionPage>;
+}
+
+export interface Snapshot {
+  readonly uptimeMs: number;
+  readonly workers: readonly WorkerSnapshot[];
+  readonly listeners: readonly ListenerSnapshot[];
+  /** The newest first, and no more than a page's worth. */
+  readonly problems: readonly Problem[];
+}
+
+export interface WorkerSnapshot {
+  readonly index: number;
+  readonly running: boolean;
+  readonly natsConnected: boolean;
+  readonly connections: number;
+  readonly restarts: number;
+  /** Pipes and outboxes together. */
+  readonly poolUsedBytes: number;
+  readonly poolBudgetBytes: number;
+}
+
+/** Summed over the workers. Totals survive a worker's restart. */
+export interface ListenerSnapshot {
+  readonly name: string;
+  readonly protocol: string;
+  readonly delivery: string;
+  /** The bound `host:port`, or a feed's scheme, host and port. */
+  readonly address: string;
+  readonly connections: number;
+  /** Open connections by what they wait for. */
+  readonly waiting: Readonly<Record<WaitsFor, number>>;
+  readonly connectionsTotal: number;
+  readonly bytesReceived: number;
+  readonly framesReceived: number;
+  readonly framesStored: number;
+  /** Accepted, and not yet confirmed by NATS. */
+  readonly framesUnconfirmed: number;
+  readonly largeFramesStored: number;
+  readonly messagesResent: number;
+  /** By error code. Every code has an entry. */
+  readonly framesRejected: Readonly<Record<string, number>>;
+  /** Connections that the service closed, by error code. Every code has an entry. */
+  readonly connectionsClosed: Readonly<Record<string, number>>;
+  /** Time from accepting a frame to NATS's confirmation. */
+  readonly ackSeconds: Histogram;
+  /** Set while NATS does not take this listener's frames: the cause and what to do. */
+  readonly stalledBecause: string | undefined;
+}
+
+export interface Histogram {
+  /** Upper bounds, ascending. */
+  readonly bounds: readonly number[];
+  /** One count for each bound and a last one for all above; not cumulative. */
+  readonly counts: readonly number[];
+  readonly sum: number;
+}
+
+/** A warning or error from the log. Its text may quote a peer. */
+export interface Problem {
+  readonly time: number;
+  readonly level: 'warn' | 'error';
+  readonly message: string;
+  readonly code?: string;
+  readonly listener?: string;
+  readonly peer?: string;
+}
+
+/** `frame`: the rest of one. `peer`: that the peer reads its replies. */
+export const WAITS_FOR = ['nothing', 'frame', 'nats', 'memory', 'peer'] as const;
+export type WaitsFor = (typeof WAITS_FOR)[number];
+
+export interface ConnectionQuery {
+  readonly offset: number;
+  readonly limit: number;
+  readonly listener?: string;
+  readonly waitsFor?: WaitsFor;
+}
+
+export interface ConnectionPage {
+  /** How many match the query. */
+  readonly total: number;
+  readonly connections: readonly ConnectionInfo[];
+  /** Indexes of workers whose connections are missing from this page. */
+  readonly unanswered: readonly number[];
+}
+
+export interface ConnectionInfo {
+  readonly worker: number;
+  readonly listener: string;
+  readonly peer: string;
+  readonly producer: string;
+  readonly ageMs: number;
+  readonly idleMs: number;
+  readonly framesReceived: number;
+  readonly framesUnconfirmed: number;
+  readonly waitsFor: WaitsFor;
+  /** The unfinished frame. `expectedBytes` is null where the framing declares no length. */
+  readonly frame?: { readonly receivedBytes: number; readonly expectedBytes: number | null };
+}

@@ -1,0 +1,108 @@
+import type { FramingSpec } from '@penstock/framing';
+
+// A validated configuration with every default filled in. It is plain data, so it crosses to workers as it is.
+
+export interface Config {
+  readonly workers: number;
+  readonly memoryPerWorkerBytes: number;
+  readonly drainTimeoutMs: number;
+  /** A worker that answers no mail for this long has hung. */
+  readonly workerTimeoutMs: number;
+  readonly logLevel: 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'fatal' | 'silent';
+  readonly admin: Address;
+  readonly nats: NatsConfig;
+  readonly listeners: readonly ListenerConfig[];
+}
+
+export interface Address {
+  readonly host: string;
+  readonly port: number;
+}
+
+export interface NatsConfig {
+  /** Empty when the embedded server is to run. */
+  readonly servers: readonly string[];
+  readonly embedded: { readonly listen: Address; readonly dataDir: string };
+  readonly user?: string;
+  readonly password?: string;
+  readonly token?: string;
+  readonly credsFile?: string;
+  readonly nkeyFile?: string;
+  readonly tls?: { readonly caFile?: string; readonly certFile?: string; readonly keyFile?: string };
+  /** The server's `max_control_line`, which it does not announce. */
+  readonly maxControlLineBytes: number;
+  readonly stream: StreamConfig;
+  readonly deadLetterBytes: number;
+}
+
+export interface StreamConfig {
+  readonly name: string;
+  readonly subjects: readonly string[];
+  readonly create: boolean;
+  readonly replicas: number;
+  /** 0 keeps messages for ever. */
+  readonly maxAgeMs: number;
+  readonly duplicateWindowMs: number;
+  readonly maxBytes?: number;
+}
+
+export type ProtocolName = 'plain' | 'penstock' | 'websocket' | 'http' | 'mqtt';
+
+export type DecodeConfig =
+  | { readonly kind: 'raw' | 'json' | 'msgpack' }
+  | { readonly kind: 'protobuf'; readonly file: string; readonly message: string };
+
+/** A bytes value. `isText` is false when it was written as hex. */
+export interface BytesValue {
+  readonly bytes: Uint8Array;
+  readonly isText: boolean;
+}
+
+export interface ListenerConfig {
+  readonly name: string;
+  /** Exactly one of `listen` and `feed` is set. */
+  readonly listen?: Address;
+  readonly feed?: FeedConfig;
+  /** For a feed, `plain` or `websocket`, as its URL says. */
+  readonly protocol: ProtocolName;
+  /** Always set for `plain`; for `websocket` and `http`, only where the file sets it. */
+  readonly framing?: FramingSpec;
+  readonly decode: DecodeConfig;
+  readonly subject: string;
+  readonly delivery: 'jetstream' | 'core';
+  readonly pack: boolean;
+  readonly maxFrameBytes: number;
+  readonly frameTimeoutMs: number;
+  readonly keepAlive: KeepAliveConfig;
+  readonly maxConnections: number;
+  readonly maxConnectionsPerAddress?: number;
+  readonly maxConnectionAgeMs?: number;
+  readonly tls?: ListenerTls;
+  /** Address ranges, in CIDR form, whose PROXY header is believed. */
+  readonly trustedProxies?: readonly string[];
+  readonly tokens?: ReadonlyMap<string, string>;
+  readonly origins: readonly string[];
+}
+
+export interface KeepAliveConfig {
+  readonly intervalMs: number;
+  /** 0 never closes a quiet peer: a plain listener whose file sets no `timeout`. */
+  readonly timeoutMs: number;
+  readonly ping?: BytesValue;
+  readonly pong?: BytesValue;
+}
+
+export interface ListenerTls {
+  readonly certFile: string;
+  readonly keyFile: string;
+  readonly clientCaFile?: string;
+}
+
+export interface FeedConfig {
+  /** `tcp://`, `tls://`, `ws://` or `wss://`. It may hold secrets, so it is never logged whole. */
+  readonly url: string;
+  readonly onConnect: readonly BytesValue[];
+  readonly headers: Readonly<Record<string, string>>;
+  /** From the listener's `tls` key: whom to trust, and the client certificate to show. */
+  readonly tls?: { readonly caFile?: string; readonly certFile?: string; readonly keyFile?: string };
+}

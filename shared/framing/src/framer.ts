@@ -1,0 +1,42 @@
+import type { SequenceReader } from '@penstock/pipes';
+
+/** Why a byte stream cannot be cut any further. */
+export interface FramingFailure {
+  readonly code: 'bad-frame' | 'frame-too-large';
+  readonly message: string;
+}
+
+/**
+ * Finds where the next frame lies in one byte stream. It holds that stream's state and allocates
+ * nothing per frame.
+ *
+ *     | header | payload | trailer |
+ *     ^ the reader, after `found`
+ */
+export interface Framer {
+  /** Bytes to drop before the payload. */
+  readonly headerBytes: number;
+  /** Bytes to forward. It counts a header that the framing keeps. */
+  readonly payloadBytes: number;
+  /** Bytes to drop after the payload. */
+  readonly trailerBytes: number;
+  /** Set once `scan` has answered `failed`. */
+  readonly failure: FramingFailure | undefined;
+
+  /**
+   * Looks at the reader's unread bytes. It consumes only filler between frames, such as empty lines.
+   *
+   * - `found`: the three sizes are set. A framing that declares its length answers as soon as its header
+   *   is there, so the rest may still be on its way, and the caller checks the size against its limit.
+   *   The next `scan` starts afresh at wherever the reader then is.
+   * - `more`: call again with the same first byte and more behind it; no byte is searched twice. Bytes
+   *   left over `atEnd` are a truncated frame.
+   * - `failed`: see `failure`.
+   *
+   * `atEnd` says that the stream closed cleanly and no byte will follow.
+   */
+  scan(reader: SequenceReader, atEnd: boolean): 'found' | 'more' | 'failed';
+
+  /** Checks the trailer, which starts `offset` bytes past the reader and has arrived whole. */
+  trailerFailure(reader: SequenceReader, offset: number): FramingFailure | undefined;
+}
