@@ -1,0 +1,11 @@
+/** The fields of a JSON object, or undefined for anything else. The parser's error quotes the input, so it is dropped. */
+export function parseJsonObject(body: Buffer): Record<string, unknown> | undefined {
+  let value: unknown;
+  try {
+    value = JSON.parse(body.toString('utf8'));
+  } catch {
+    return undefined;
+  }
+  const isObject = typeof value === 'object' && value !== null && !Array.isArray(value);
+  return isObject ? (value as Record<string, unknown>) : undefined;
+}

@@ -1,0 +1,80 @@
+// What the service publishes to NATS, and consumers read.
+import { createHash } from 'node:crypto';
+
+export const Header = {
+  Id: 'Nats-Msg-Id',
+  Peer: 'Penstock-Peer',
+  Object: 'Penstock-Object',
+  Pack: 'Penstock-Pack',
+  Error: 'Penstock-Error',
+  Size: 'Penstock-Size',
+  Subject: 'Penstock-Subject',
+} as const;
+
+/** The JSON body of a message whose frame lies in the object store. */
+export interface ObjectPointer {
+  readonly bucket: string;
+  readonly name: string;
+  readonly size: number;
+  /** As the object store writes it: `SHA-256=`, then the hash in base64url. */
+  readonly digest: string;
+}
+
+/** The parts of a `Nats-Msg-Id`. Only a pack has a `last` above its `first`. */
+export interface MessageId {
+  readonly listener: string;
+  readonly producer: string;
+  readonly instance: string;
+  readonly first: number;
+  readonly last: number;
+}
+
+const UNSAFE_RUN = /[^A-Za-z0-9_.-]+/g;
+const MESSAGE_ID = /^([^:]*):([^:]*):([^:]*):(\d{1,16})(?:-(\d{1,16}))?$/;
+
+/** Percent-encodes a name, so that it can hold neither an id's separator nor a line end. */
+export function encodeName(name: string): string {
+  return name.replace(UNSAFE_RUN, (run: string): string =>
+    Buffer.from(run).toString('hex').toUpperCase().replace(/../g, '%$&'),
+  );
+}
+
+/** A message id up to its sequence. */
+export function messageIdPrefix(listener: string, producer: string, instance: string): string {
+  return `${encodeName(listener)}:${encodeName(producer)}:${encodeName(instance)}:`;
+}
+
+/** Gives undefined for an id that some other publisher made. */
+export function parseMessageId(id: string): MessageId | undefined {
+  const match = MESSAGE_ID.exec(id);
+  if (match === null) return undefined;
+  const [, listener = '', producer = '', instance = '', first, last = first] = match;
+  try {
+    return {
+      listener: decodeURIComponent(listener),
+      producer: decodeURIComponent(producer),
+      instance: decodeURIComponent(instance),
+      first: Number(first),
+      last: Number(last),
+    };
+  } catch {
+    return undefined;
+  }
+}
+
+export function objectName(messageId: string): string {
+  return createHash('sha256').update(messageId).digest('hex');
+}
+
+export function largeBucket(stream: string): string {
+  return `${stream}_LARGE`;
+}
+
+export function deadLetterStream(stream: string): string {
+  return `${stream}_DEAD`;
+}
+
+/** `listener` is used as it is, so `>` or `*` gives the subject of every listener's letters. */
+export function deadLetterSubject(stream: string, listener: string): string {
+  return `${stream.toLowerCase()}-dead.${listener}`;
+}
