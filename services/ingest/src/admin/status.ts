@@ -1,0 +1,91 @@
+import { hintFor } from './hints.ts';
+import type { ListenerSnapshot, Problem, Snapshot, WorkerSnapshot } from './service-view.ts';
+
+/** How long a logged problem counts as a finding. */
+const RECENT_MS = 60_000;
+
+/** The answer of /status, which the page draws. */
+export interface Status extends Snapshot {
+  readonly time: number;
+  readonly ready: boolean;
+  /** What keeps data from flowing now, the gravest first. */
+  readonly findings: readonly Finding[];
+  readonly problems: readonly HintedProblem[];
+}
+
+export interface HintedProblem extends Problem {
+  readonly hint?: string;
+}
+
+export interface Finding {
+  readonly level: 'error' | 'warn';
+  readonly title: string;
+  readonly detail: string;
+}
+
+export function statusOf(snapshot: Snapshot, notReadyBecause: string | undefined, time: number): Status {
+  const findings: Finding[] = [
+    ...snapshot.listeners.flatMap(stall),
+    ...snapshot.workers.flatMap((worker): Finding[] => (notReadyBecause ? [] : workerTrouble(worker))),
+    ...snapshot.listeners.flatMap(backpressure),
+    ...recentTrouble(snapshot.problems, time),
+  ];
+  if (notReadyBecause !== undefined) {
+    findings.unshift({ level: 'error', title: 'Not ready for new connections', detail: notReadyBecause });
+  }
+  return {
+    time,
+    ready: notReadyBecause === undefined,
+    findings,
+    ...snapshot,
+    problems: snapshot.problems.map(
+      (problem): HintedProblem => ({ ...problem, hint: hintFor(problem.code) }),
+    ),
+  };
+}
+
+function stall({ name, stalledBecause }: ListenerSnapshot): Finding[] {
+  if (stalledBecause === undefined) return [];
+  return [{ level: 'error', title: `${name}: NATS is not taking frames`, detail: stalledBecause }];
+}
+
+function workerTrouble({ index, running, natsConnected }: WorkerSnapshot): Finding[] {
+  if (!running) {
+    return [warning(`Worker ${index} is down`, 'Its successor resends the frames that it had accepted.')];
+  }
+  if (!natsConnected) {
+    return [warning(`Worker ${index} is cut off from NATS`, 'It holds its frames and keeps reconnecting.')];
+  }
+  return [];
+}
+
+function backpressure({ name, waiting, stalledBecause }: ListenerSnapshot): Finding[] {
+  const causes: readonly (readonly [count: number, what: string, detail: string])[] = [
+    [
+      stalledBecause === undefined ? waiting.nats : 0,
+      'NATS',
+      'Frames arrive faster than NATS confirms them, so reading is paused. Try pack: true or faster storage.',
+    ],
+    [waiting.memory, 'memory', 'Unfinished frames fill the pool. Raise memoryPerWorker, or add workers.'],
+    [waiting.peer, 'the peer', 'The peer sends but does not read its replies, so reading is paused.'],
+  ];
+  return causes.flatMap(([count, what, detail]): Finding[] => {
+    const subject = count === 1 ? '1 connection waits' : `${count} connections wait`;
+    return count > 0 ? [warning(`${name}: ${subject} for ${what}`, detail)] : [];
+  });
+}
+
+/** One finding for each listener and error code, in the words of the newest problem. */
+function recentTrouble(problems: readonly Problem[], time: number): Finding[] {
+  const findings = new Map<string, Finding>();
+  for (const { time: loggedAt, listener, code, message } of problems) {
+    if (time - loggedAt > RECENT_MS || listener === undefined || hintFor(code) === undefined) continue;
+    const title = `${listener}: ${code} in the last minute`;
+    if (!findings.has(title)) findings.set(title, warning(title, message));
+  }
+  return [...findings.values()];
+}
+
+function warning(title: string, detail: string): Finding {
+  return { level: 'warn', title, detail };
+}
