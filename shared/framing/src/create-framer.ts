@@ -1,0 +1,32 @@
+import type { Framer } from './framer.ts';
+import { AsciiLengthFramer } from './framers/ascii-length.ts';
+import { DelimiterFramer } from './framers/delimiter.ts';
+import { IntegerLengthFramer } from './framers/integer-length.ts';
+import { JsonFramer } from './framers/json.ts';
+import { LinesFramer } from './framers/lines.ts';
+import { NetstringFramer } from './framers/netstring.ts';
+import { SyslogFramer } from './framers/syslog.ts';
+import { VarintLengthFramer } from './framers/varint-length.ts';
+import type { FramingSpec } from './framing-spec.ts';
+
+/**
+ * Makes the framer for one byte stream. `maxDelimitedBytes` limits only payloads that declare no length;
+ * the caller judges declared ones.
+ */
+export function createFramer(spec: FramingSpec, maxDelimitedBytes: number): Framer {
+  switch (spec.kind) {
+    case 'length':
+      if (spec.length === 'varint') return new VarintLengthFramer(spec);
+      return spec.length.startsWith('ascii') ? new AsciiLengthFramer(spec) : new IntegerLengthFramer(spec);
+    case 'netstring':
+      return new NetstringFramer();
+    case 'syslog':
+      return new SyslogFramer(maxDelimitedBytes);
+    case 'lines':
+      return new LinesFramer(maxDelimitedBytes);
+    case 'json':
+      return new JsonFramer(maxDelimitedBytes);
+    case 'delimiter':
+      return new DelimiterFramer(spec.delimiter, maxDelimitedBytes);
+  }
+}

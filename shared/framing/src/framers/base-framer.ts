@@ -1,0 +1,47 @@
+import type { SequenceReader } from '@penstock/pipes';
+import type { Framer, FramingFailure } from '../framer.ts';
+
+export type ScanResult = ReturnType<Framer['scan']>;
+
+/** Holds the result of the last scan, and words the failures that framings share. */
+export abstract class BaseFramer implements Framer {
+  headerBytes = 0;
+  payloadBytes = 0;
+  trailerBytes = 0;
+  failure: FramingFailure | undefined = undefined;
+
+  abstract scan(reader: SequenceReader, atEnd: boolean): ScanResult;
+
+  trailerFailure(_reader: SequenceReader, _offset: number): FramingFailure | undefined {
+    return undefined;
+  }
+
+  protected found(headerBytes: number, payloadBytes: number, trailerBytes: number): 'found' {
+    this.headerBytes = headerBytes;
+    this.payloadBytes = payloadBytes;
+    this.trailerBytes = trailerBytes;
+    return 'found';
+  }
+
+  protected malformed(message: string): 'failed' {
+    this.failure = { code: 'bad-frame', message };
+    return 'failed';
+  }
+
+  protected unexpected(byte: number, expected: string): 'failed' {
+    return this.malformed(unexpectedByte(byte, expected));
+  }
+
+  /** The message names no size, since how much has arrived depends on where the bytes were cut. */
+  protected endless(missingEnd: string, limitBytes: number): 'failed' {
+    const message = `no ${missingEnd} within the limit of ${limitBytes.toLocaleString('en-US')} bytes`;
+    this.failure = { code: 'frame-too-large', message };
+    return 'failed';
+  }
+}
+
+export function unexpectedByte(byte: number, expected: string): string {
+  const hex = `0x${byte.toString(16).padStart(2, '0')}`;
+  const shown = byte >= 0x20 && byte < 0x7f ? `${hex} (${JSON.stringify(String.fromCharCode(byte))})` : hex;
+  return `expected ${expected} but found byte ${shown}`;
+}

@@ -1,0 +1,21 @@
+import type { SequenceReader } from '@penstock/pipes';
+import { BaseFramer, type ScanResult } from './base-framer.ts';
+
+const BYTE_ORDER_MARK = [0xef, 0xbb, 0xbf];
+
+/** For framings of text, whose stream may open with a UTF-8 byte-order mark. The mark is dropped. */
+export abstract class TextFramer extends BaseFramer {
+  #isAtStart = true;
+
+  scan(reader: SequenceReader, atEnd: boolean): ScanResult {
+    if (this.#isAtStart) {
+      const differsAt = BYTE_ORDER_MARK.findIndex((byte, at) => reader.peek(at) !== byte);
+      if (differsAt === reader.remaining && !atEnd) return 'more';
+      if (differsAt < 0) reader.advance(BYTE_ORDER_MARK.length);
+      this.#isAtStart = false;
+    }
+    return this.scanText(reader, atEnd);
+  }
+
+  protected abstract scanText(reader: SequenceReader, atEnd: boolean): ScanResult;
+}

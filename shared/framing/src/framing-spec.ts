@@ -1,0 +1,85 @@
+/** How a length is written on the wire. */
+export const LENGTH_FIELDS = [
+  'u8',
+  'u16be',
+  'u16le',
+  'u24be',
+  'u24le',
+  'u32be',
+  'u32le',
+  'u64be',
+  'u64le',
+  'varint',
+  'ascii1',
+  'ascii2',
+  'ascii3',
+  'ascii4',
+  'ascii5',
+  'ascii6',
+  'ascii7',
+  'ascii8',
+  'ascii9',
+  'ascii10',
+] as const;
+
+export type LengthField = (typeof LENGTH_FIELDS)[number];
+
+export interface LengthFieldSpec {
+  readonly kind: 'length';
+  readonly length: LengthField;
+  /** Bytes before the length field. */
+  readonly offset: number;
+  /** Added to the field's value, gives the bytes that follow the field. */
+  readonly adjust: number;
+  /** Bytes dropped from the front. When absent, all up to the end of the length field. */
+  readonly strip?: number;
+}
+
+export interface DelimiterSpec {
+  readonly kind: 'delimiter';
+  readonly delimiter: Uint8Array;
+}
+
+/** A framing as plain data, so that it crosses to a worker thread as it is. */
+export type FramingSpec =
+  LengthFieldSpec | DelimiterSpec | { readonly kind: 'netstring' | 'syslog' | 'lines' | 'json' };
+
+/** Every framing that has a name. */
+export const NAMED_FRAMINGS: ReadonlyMap<string, FramingSpec> = new Map<string, FramingSpec>([
+  ...LENGTH_FIELDS.map((length): [string, FramingSpec] => [
+    length,
+    { kind: 'length', length, offset: 0, adjust: 0 },
+  ]),
+  ['modbus', { kind: 'length', length: 'u16be', offset: 4, adjust: 0, strip: 0 }],
+  ['tpkt', { kind: 'length', length: 'u16be', offset: 2, adjust: -4 }],
+  ['bson', { kind: 'length', length: 'u32le', offset: 0, adjust: -4, strip: 0 }],
+  ['mqtt', { kind: 'length', length: 'varint', offset: 1, adjust: 0, strip: 0 }],
+  ['netstring', { kind: 'netstring' }],
+  ['syslog', { kind: 'syslog' }],
+  ['lines', { kind: 'lines' }],
+  ['json', { kind: 'json' }],
+]);
+
+export const FRAMING_NAMES: readonly string[] = [...NAMED_FRAMINGS.keys()];
+
+/** The framing's name, or else the JSON that `parseFraming` reads back. */
+export function describeFraming(spec: FramingSpec): string {
+  if (spec.kind === 'delimiter') {
+    return JSON.stringify({ delimiter: `hex:${Buffer.from(spec.delimiter).toString('hex')}` });
+  }
+  if (spec.kind !== 'length') return spec.kind;
+  const json = lengthFieldJson(spec);
+  for (const [name, named] of NAMED_FRAMINGS) {
+    if (named.kind === 'length' && lengthFieldJson(named) === json) return name;
+  }
+  return json;
+}
+
+function lengthFieldJson({ length, offset, adjust, strip }: LengthFieldSpec): string {
+  return JSON.stringify({ length, offset: offset || undefined, adjust: adjust || undefined, strip });
+}
+
+/** Whether a frame can announce its size before its bytes. For `syslog` only the counted form does. */
+export function declaresLength(spec: FramingSpec): boolean {
+  return spec.kind === 'length' || spec.kind === 'netstring' || spec.kind === 'syslog';
+}
