@@ -1,0 +1,100 @@
+import type { Decoded } from '../decoders/decoder.ts';
+import { encodeToken, encodeTokens } from './subject-tokens.ts';
+
+export interface SubjectValues {
+  /** The name as it came, not yet encoded. */
+  readonly producer: string;
+  readonly key: Uint8Array;
+  /** The byte at which the key splits into tokens. */
+  readonly keySeparator: number;
+  readonly decoded?: Decoded;
+}
+
+type Part =
+  | { readonly kind: 'text'; readonly text: string }
+  | { readonly kind: 'producer' | 'key' }
+  | { readonly kind: 'field'; readonly path: readonly string[] };
+
+const FIELD_PREFIX = 'field:';
+
+/** A listener's `subject`, such as `ingest.{listener}.{field:site.id}`. */
+export class SubjectTemplate {
+  readonly usesKey: boolean;
+  readonly usesProducer: boolean;
+  readonly usesFields: boolean;
+  /** A NATS subject, with wildcards where needed, that matches everything `render` can give. */
+  readonly pattern: string;
+  readonly #parts: readonly Part[];
+
+  constructor(template: string, listenerName: string) {
+    // Splitting on a captured pattern leaves text at the even places and placeholders at the odd ones.
+    const parts = template
+      .split(/\{([^{}]*)\}/)
+      .map((piece, index) =>
+        index % 2 === 0 ? parseText(piece, template) : parsePlaceholder(piece, template, listenerName),
+      );
+    this.#parts = parts.filter((part) => part.kind !== 'text' || part.text !== '');
+    this.usesKey = parts.some(({ kind }) => kind === 'key');
+    this.usesProducer = parts.some(({ kind }) => kind === 'producer');
+    this.usesFields = parts.some(({ kind }) => kind === 'field');
+    this.pattern = coveringPattern(parts, template);
+  }
+
+  render(values: SubjectValues): string {
+    let subject = '';
+    for (const part of this.#parts) {
+      if (part.kind === 'text') subject += part.text;
+      else if (part.kind === 'field') subject += encodeToken(values.decoded?.field(part.path) ?? '');
+      else if (part.kind === 'key') subject += encodeTokens(values.key, values.keySeparator);
+      else subject += encodeToken(values.producer);
+    }
+    return subject;
+  }
+}
+
+function parseText(text: string, template: string): Part {
+  if (/[{}]/.test(text))
+    throw badTemplate(template, 'has a brace without its partner; a placeholder looks like {key}');
+  if (/[*>]/.test(text)) {
+    throw badTemplate(
+      template,
+      'has a wildcard, but a frame goes to one subject; use {key} for a part that varies',
+    );
+  }
+  if (/[\s\p{Cc}]/u.test(text))
+    throw badTemplate(template, 'has white space or a control character, which NATS does not allow');
+  return { kind: 'text', text };
+}
+
+function parsePlaceholder(name: string, template: string, listenerName: string): Part {
+  if (name === 'listener') return { kind: 'text', text: encodeToken(listenerName) };
+  if (name === 'producer' || name === 'key') return { kind: name };
+  if (!name.startsWith(FIELD_PREFIX)) {
+    throw badTemplate(
+      template,
+      `has the unknown placeholder ${JSON.stringify(`{${name}}`)}; use {listener}, {producer}, {key} or {field:a.b}`,
+    );
+  }
+  const path = name.slice(FIELD_PREFIX.length).split('.');
+  if (path.some((step) => step === '' || step !== step.trim())) {
+    throw badTemplate(
+      template,
+      'has a field name that is empty or has white space around it; write it like {field:a.b}',
+    );
+  }
+  return { kind: 'field', path };
+}
+
+function coveringPattern(parts: readonly Part[], template: string): string {
+  const marked = parts.map((part) => (part.kind === 'text' ? part.text : part.kind === 'key' ? '>' : '*'));
+  const tokens = marked.join('').split('.');
+  if (tokens.includes(''))
+    throw badTemplate(template, 'has an empty token; put text before and after every dot');
+  const keyAt = tokens.findIndex((token) => token.includes('>'));
+  const fixed = keyAt < 0 ? tokens : [...tokens.slice(0, keyAt), '>'];
+  return fixed.map((token) => (token.includes('*') ? '*' : token)).join('.');
+}
+
+function badTemplate(template: string, problem: string): Error {
+  return new Error(`subject ${JSON.stringify(template)} ${problem}`);
+}
