@@ -1,0 +1,216 @@
+import { copyBytes, NO_BYTES } from './bytes.ts';
+import { countOf, inspectAs } from './hex-dump.ts';
+import { checkRange } from './pipe-error.ts';
+import { type MemoryPool, Segment } from './segment.ts';
+import { defaultPool } from './segment-pool.ts';
+import { Lease, NO_SEGMENT, Sequence } from './sequence.ts';
+import type { SequenceReader } from './sequence-reader.ts';
+
+/** A segment for memory that is too large for the pool. It is left to the garbage collector. */
+const UNPOOLED: MemoryPool = { rent: (): Segment => new Segment(NO_BYTES), release: (): void => {} };
+
+/** A loan lasts for one synchronous read, so all buffers of a thread get by with one node for it. */
+let spareLoan: Segment | undefined;
+
+/** A queue of bytes in pooled segments: the synchronous half of a `Pipe`. While empty it holds no segment. */
+export class PipeBuffer {
+  readonly #pool: MemoryPool;
+  #head: Segment | undefined = undefined;
+  #tail: Segment | undefined = undefined;
+  #length = 0;
+  /** Lent: the tail is borrowed memory. Reserved: a writer holds the tail's free room, so it must stay. */
+  #tailUse: 'owned' | 'lent' | 'reserved' = 'owned';
+
+  constructor(pool: MemoryPool = defaultPool) {
+    this.#pool = pool;
+  }
+
+  get length(): number {
+    return this.#length;
+  }
+
+  /** Copies bytes in: all of them, or none if the pool throws. */
+  write(bytes: Uint8Array, start = 0, end: number = bytes.length): void {
+    checkRange('end', end, 0, bytes.length);
+    checkRange('start', start, 0, end);
+    this.#settleTail();
+    this.#append(bytes, start, end);
+  }
+
+  /** Links borrowed memory behind what is buffered. Call `keep` before that memory changes. */
+  lend(bytes: Buffer, start: number, end: number): void {
+    checkRange('end', end, 0, bytes.length);
+    checkRange('start', start, 0, end);
+    this.#settleTail();
+    if (start === end) return;
+    const loan = spareLoan ?? new Segment(bytes);
+    spareLoan = undefined;
+    loan.bytes = bytes;
+    loan.start = start;
+    loan.end = end;
+    this.#link(loan);
+    this.#tailUse = 'lent';
+  }
+
+  /** Copies what is unconsumed of the lent memory, and ends the loan. If the pool throws, the loan stands. */
+  keep(): void {
+    const loan = this.#tail;
+    if (this.#tailUse !== 'lent' || loan === undefined) return;
+    this.#unlinkTail(loan);
+    try {
+      this.#append(loan.bytes, loan.start, loan.end);
+    } catch (error) {
+      this.#link(loan);
+      throw error;
+    }
+    this.#endLoan(loan);
+  }
+
+  /** Points `reader` at all buffered bytes. Open it again after any change to the buffer. */
+  open(reader: SequenceReader): void {
+    const head = this.#head ?? NO_SEGMENT;
+    reader.attach(head, this.#tail ?? NO_SEGMENT, head.base + head.start, this.#length, undefined);
+  }
+
+  /** Drops `count` bytes from the front, and releases the segments that this empties. */
+  consume(count: number): void {
+    checkRange('the count to consume', count, 0, this.#length);
+    this.#length -= count;
+    let left = count;
+    for (let head = this.#head; head !== undefined; head = this.#head) {
+      const size = head.end - head.start;
+      if (left < size || (head === this.#tail && this.#tailUse === 'reserved')) {
+        head.start += left;
+        return;
+      }
+      left -= size;
+      this.#dropHead(head);
+    }
+  }
+
+  clear(): void {
+    if (this.#tailUse === 'reserved') this.#tailUse = 'owned';
+    this.consume(this.#length);
+  }
+
+  /** @internal The first `length` bytes, good until `lease` ends. */
+  view(length: number, lease: Lease): Sequence {
+    const head = this.#head ?? NO_SEGMENT;
+    return new Sequence(head, this.#tail ?? NO_SEGMENT, head.base + head.start, length, lease);
+  }
+
+  /** @internal The tail, with at least `minBytes` of room after its `end`, which stays put until `commit`. */
+  reserve(minBytes: number): Segment {
+    this.#settleTail();
+    let tail = this.#tail;
+    if (tail === undefined || tail.bytes.length - tail.end < minBytes) {
+      tail = this.#pool.rent();
+      if (tail.bytes.length < minBytes) {
+        this.#pool.release(tail);
+        tail = new Segment(Buffer.allocUnsafeSlow(minBytes));
+        tail.lender = UNPOOLED;
+      }
+      this.#link(tail);
+    }
+    this.#tailUse = 'reserved';
+    return tail;
+  }
+
+  /** @internal Makes `count` bytes of the reserved room data, and ends the reservation. */
+  commit(count: number): void {
+    const tail = this.#tail;
+    if (this.#tailUse !== 'reserved' || tail === undefined) return;
+    this.#tailUse = 'owned';
+    tail.end += count;
+    this.#length += count;
+    if (tail.start < tail.end) return;
+    this.#unlinkTail(tail);
+    this.#release(tail);
+  }
+
+  #settleTail(): void {
+    if (this.#tailUse === 'lent') this.keep();
+    else if (this.#tailUse === 'reserved') this.commit(0);
+  }
+
+  #append(bytes: Uint8Array, start: number, end: number): void {
+    const tail = this.#tail;
+    const room = tail === undefined ? 0 : tail.bytes.length - tail.end;
+    const split = Math.min(end, start + room);
+    let rented = split < end ? this.#rentFor(end - split) : undefined;
+    if (tail !== undefined) {
+      copyBytes(bytes, start, split, tail.bytes, tail.end);
+      tail.end += split - start;
+      this.#length += split - start;
+    }
+    for (let from = split; rented !== undefined; ) {
+      const segment: Segment = rented;
+      rented = segment.next;
+      segment.end = Math.min(segment.bytes.length, end - from);
+      copyBytes(bytes, from, from + segment.end, segment.bytes, 0);
+      from += segment.end;
+      this.#link(segment);
+    }
+  }
+
+  /** Rents all that a write needs before any byte moves, so that an exhausted pool leaves no half of it. */
+  #rentFor(sizeBytes: number): Segment {
+    const first = this.#pool.rent();
+    try {
+      for (let last = first, room = first.bytes.length; room < sizeBytes; room += last.bytes.length) {
+        last.next = this.#pool.rent();
+        last = last.next;
+      }
+    } catch (error) {
+      for (let segment: Segment | undefined = first; segment !== undefined; ) {
+        const next: Segment | undefined = segment.next;
+        this.#pool.release(segment);
+        segment = next;
+      }
+      throw error;
+    }
+    return first;
+  }
+
+  #link(segment: Segment): void {
+    const tail = this.#tail;
+    segment.base = (tail === undefined ? 0 : tail.base + tail.end) - segment.start;
+    segment.previous = tail;
+    segment.next = undefined;
+    if (tail === undefined) this.#head = segment;
+    else tail.next = segment;
+    this.#tail = segment;
+    this.#length += segment.end - segment.start;
+  }
+
+  #unlinkTail(tail: Segment): void {
+    this.#tail = tail.previous;
+    if (tail.previous === undefined) this.#head = undefined;
+    else tail.previous.next = undefined;
+    this.#length -= tail.end - tail.start;
+  }
+
+  #dropHead(head: Segment): void {
+    const { next } = head;
+    this.#head = next;
+    if (next === undefined) this.#tail = undefined;
+    else next.previous = undefined;
+    if (next === undefined && this.#tailUse === 'lent') this.#endLoan(head);
+    else this.#release(head);
+  }
+
+  #release(segment: Segment): void {
+    if (segment.lender !== UNPOOLED) this.#pool.release(segment);
+  }
+
+  #endLoan(loan: Segment): void {
+    this.#tailUse = 'owned';
+    loan.bytes = NO_BYTES;
+    loan.previous = undefined;
+    spareLoan = loan;
+  }
+}
+
+inspectAs(PipeBuffer, (buffer: PipeBuffer): string =>
+  buffer.view(buffer.length, new Lease()).dump(`PipeBuffer(${countOf(buffer.length, 'byte')})`),
+);
