@@ -1,0 +1,27 @@
+# workers, memoryPerWorker and maxConnections set the memory in deployment.yaml. Change them together.
+workers: 2
+memoryPerWorker: 64MiB
+drainTimeout: 25s
+admin:
+  listen: 0.0.0.0:7480
+nats:
+  servers: [nats://nats:4222]
+  user: penstock
+  password: ${NATS_PASSWORD}
+  stream:
+    replicas: 3
+    maxBytes: 16GiB
+listeners:
+  - name: events
+    listen: 0.0.0.0:7400
+    protocol: penstock
+    maxConnections: 10000
+    # Producers connect again without loss, which gives new pods their share.
+    maxConnectionAge: 10m
+    tokens:
+      app: ${APP_TOKEN}
+  # No maxConnectionAge here: a plain sender that ignores FIN would lose what it has in flight.
+  - name: frames
+    listen: 0.0.0.0:7401
+    framing: u32be
+    maxConnections: 10000

@@ -1,0 +1,44 @@
+# Prints what is stored. Put your own consumer in its place.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: consumer
+  labels:
+    app.kubernetes.io/name: consumer
+spec:
+  replicas: 1
+  strategy:
+    type: Recreate
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: consumer
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: consumer
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 1000
+        runAsGroup: 1000
+        seccompProfile:
+          type: RuntimeDefault
+      containers:
+        - name: consumer
+          image: penstock:0.1.0
+          args: [tail, --durable, printer, --from, start]
+          env:
+            - name: NATS_PASSWORD
+              valueFrom:
+                secretKeyRef: { name: penstock, key: nats-password }
+            - { name: PENSTOCK_NATS, value: "nats://penstock:$(NATS_PASSWORD)@nats:4222" }
+          resources:
+            requests: { cpu: 100m, memory: 256Mi }
+            limits: { memory: 256Mi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]

@@ -1,0 +1,136 @@
+# promtool test rules deploy/monitoring/alerts.test.yaml
+# In each case "bad" must fire, and "good", which comes close, must not.
+rule_files: [alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - series: up{job="penstock", instance="bad"}
+        values: 1 0x30
+      - series: up{job="penstock", instance="good"}
+        values: 1x18 0 0
+      - series: up{job="other", instance="good"}
+        values: 0x30
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="PenstockDown", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{ labels: '{instance="bad"}', value: 1 }]
+
+  - interval: 1m
+    input_series:
+      - series: up{job="other"}
+        values: 1x30
+    promql_expr_test:
+      - expr: count by (job) (ALERTS{alertname="PenstockAbsent", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{ labels: '{job="penstock"}', value: 1 }]
+
+  - interval: 1m
+    input_series:
+      - series: penstock_ready{instance="bad"}
+        values: 1 0x30
+      - series: penstock_ready{instance="good"}
+        values: 1x18 0 0
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="PenstockNotReady", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{ labels: '{instance="bad"}', value: 1 }]
+
+  - interval: 1m
+    input_series:
+      - series: penstock_listener_stalled{listener="bad"}
+        values: 0 1x30
+      - series: penstock_listener_stalled{listener="good"}
+        values: 0x19 1
+    promql_expr_test:
+      - expr: count by (listener) (ALERTS{alertname="PenstockListenerStalled", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{ labels: '{listener="bad"}', value: 1 }]
+
+  - interval: 1m
+    input_series:
+      - series: penstock_worker_restarts_total{instance="bad"}
+        values: 0x15 1x15
+      - series: penstock_worker_restarts_total{instance="good"}
+        values: 0 1x30
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="PenstockWorkerRestarted", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{ labels: '{instance="bad"}', value: 1 }]
+
+  - interval: 1m
+    input_series:
+      - series: penstock_frames_rejected_total{listener="bad"}
+        values: 0x15 1x15
+      - series: penstock_frames_rejected_total{listener="good"}
+        values: 0 9x30
+    promql_expr_test:
+      - expr: count by (listener) (ALERTS{alertname="PenstockFramesRejected", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{ labels: '{listener="bad"}', value: 1 }]
+
+  - interval: 1m
+    input_series:
+      - series: penstock_connections_closed_total{listener="bad", code="overloaded"}
+        values: 0+1x30
+      - series: penstock_connections_closed_total{listener="good", code="max-age"}
+        values: 0+9x30
+    promql_expr_test:
+      - expr: count by (listener) (ALERTS{alertname="PenstockOverloaded", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{ labels: '{listener="bad"}', value: 1 }]
+
+  - interval: 1m
+    input_series:
+      - series: penstock_connections_closed_total{listener="bad", code="bad-hello"}
+        values: 0+60x30
+      - series: penstock_connections_closed_total{listener="good", code="unauthorized"}
+        values: 0+1x30
+    promql_expr_test:
+      - expr: count by (listener) (ALERTS{alertname="PenstockPeersRefused", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{ labels: '{listener="bad"}', value: 1 }]
+
+  - interval: 1m
+    input_series:
+      - series: penstock_connections_waiting{listener="bad", waits_for="nats"}
+        values: 3x30
+      - series: penstock_connections_waiting{listener="good", waits_for="frame"}
+        values: 3x30
+    promql_expr_test:
+      - expr: count by (listener) (ALERTS{alertname="PenstockBackpressure", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{ labels: '{listener="bad"}', value: 1 }]
+
+  - interval: 1m
+    input_series:
+      - series: penstock_ack_seconds_bucket{listener="bad", le="1"}
+        values: 0+900x30
+      - series: penstock_ack_seconds_bucket{listener="bad", le="5"}
+        values: 0+1000x30
+      - series: penstock_ack_seconds_bucket{listener="bad", le="+Inf"}
+        values: 0+1000x30
+      - series: penstock_ack_seconds_bucket{listener="good", le="1"}
+        values: 0+995x30
+      - series: penstock_ack_seconds_bucket{listener="good", le="5"}
+        values: 0+1000x30
+      - series: penstock_ack_seconds_bucket{listener="good", le="+Inf"}
+        values: 0+1000x30
+    promql_expr_test:
+      - expr: count by (listener) (ALERTS{alertname="PenstockSlowAcks", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{ labels: '{listener="bad"}', value: 1 }]
+
+  - interval: 1m
+    input_series:
+      - series: process_open_fds{job="penstock", instance="bad"}
+        values: 900x30
+      - series: process_max_fds{job="penstock", instance="bad"}
+        values: 1000x30
+      - series: process_open_fds{job="penstock", instance="good"}
+        values: 800x30
+      - series: process_max_fds{job="penstock", instance="good"}
+        values: 1000x30
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="PenstockFileDescriptorsLow", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{ labels: '{instance="bad"}', value: 1 }]
