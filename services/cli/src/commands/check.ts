@@ -1,0 +1,33 @@
+import { describeFraming } from '@penstock/framing';
+import { type Config, formatAddress } from '@penstock/ingest/config';
+import type { Command } from 'commander';
+import { UsageError } from '../usage-error.ts';
+import { addServeFlags, configOf } from './serve-flags.ts';
+
+const EPILOGUE = `
+It takes the flags and variables of "serve", loads every file that the configuration
+names, and lists all problems with their lines.
+
+Example:
+  penstock check --config penstock.yaml`;
+
+export function registerCheck(program: Command): void {
+  const command = program
+    .command('check')
+    .description('validate a configuration without opening a port')
+    .addHelpText('after', EPILOGUE);
+  addServeFlags(command).action(({ config: file }: { config?: string }) => {
+    if (!file) throw new UsageError('name the file to check with --config FILE');
+    process.stdout.write(`${file} is valid\n${summarize(configOf(command))}`);
+  });
+}
+
+function summarize({ listeners, nats }: Config): string {
+  const lines = listeners.map(({ name, listen, feed, protocol, framing, subject }) => {
+    // The rest of a feed's URL may hold a secret.
+    const place = listen ? formatAddress(listen) : `feed ${URL.parse(feed?.url ?? '')?.host}`;
+    return `listener ${name}: ${place}, ${protocol}${framing ? ` ${describeFraming(framing)}` : ''}, to ${subject}`;
+  });
+  const servers = nats.servers.join(', ') || `embedded on ${formatAddress(nats.embedded.listen)}`;
+  return [...lines, `nats: ${servers}, stream ${nats.stream.name}`].map((line) => `  ${line}\n`).join('');
+}

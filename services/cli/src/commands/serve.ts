@@ -1,0 +1,26 @@
+import type { Command } from 'commander';
+import { addServeFlags, configOf } from './serve-flags.ts';
+
+const EPILOGUE = `
+With no configuration it runs an embedded NATS server on 127.0.0.1:4222, the admin
+port on 127.0.0.1:7480, and two listeners:
+  events  127.0.0.1:7400  the penstock protocol, as "penstock send" speaks it
+  frames  127.0.0.1:7401  plain frames, each behind a u32be length
+
+A flag wins over its variable, and both win over the file. Port 0 takes any free port.
+SIGTERM or Ctrl-C stores what has arrived and then exits.
+
+Examples:
+  penstock serve --config penstock.yaml
+  penstock serve --listen 0.0.0.0:5140 --framing syslog --nats nats://nats:4222
+  penstock serve --listen 7501 --admin 0 --nats-listen 0 --data-dir second-copy`;
+
+export function registerServe(program: Command): void {
+  const command = program.command('serve').description('run the service').addHelpText('after', EPILOGUE);
+  addServeFlags(command).action(async () => {
+    const config = configOf(command);
+    const { serve } = await import('@penstock/ingest');
+    // A socket or a thread that failed to close must not keep a drained service alive.
+    process.exit(await serve(config));
+  });
+}

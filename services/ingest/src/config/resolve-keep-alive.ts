@@ -1,0 +1,59 @@
+import { createFramer, describeFraming, type FramingSpec } from '@penstock/framing';
+import { Sequence, SequenceReader } from '@penstock/pipes';
+import type { KeepAliveConfig, ProtocolName } from './config.ts';
+import type { Report } from './problems.ts';
+import type { ListenerSettings } from './schema.ts';
+import { formatDuration } from './units.ts';
+
+const DEFAULT_INTERVAL_MS = 15_000;
+const DEFAULT_TIMEOUT_MS = 45_000;
+
+export function resolveKeepAlive(
+  { keepAlive, connect }: ListenerSettings,
+  protocol: ProtocolName,
+  framing: FramingSpec | undefined,
+  report: Report,
+): KeepAliveConfig {
+  const { interval, timeout, ping, pong } = keepAlive;
+  const isPlain = protocol === 'plain';
+  const intervalMs = interval ?? DEFAULT_INTERVAL_MS;
+  const timeoutMs = timeout ?? (isPlain ? 0 : DEFAULT_TIMEOUT_MS);
+
+  for (const key of ['ping', 'pong'] as const) {
+    if (keepAlive[key] && !isPlain && connect === undefined) {
+      report(
+        [key],
+        `is only for plain listeners and feeds; ${protocol} has its own keep-alive, so remove it`,
+      );
+    }
+  }
+  if (pong && isPlain && framing && !isOneFrame(pong.bytes, framing)) {
+    report(
+      ['pong'],
+      `is not one whole ${describeFraming(framing)} frame; give its wire bytes, with the length or line end`,
+    );
+  }
+
+  const sendsPings = ping !== undefined || protocol === 'penstock' || protocol === 'websocket';
+  if (timeoutMs === 0 && !isPlain) {
+    report(['timeout'], 'can be 0 only with protocol plain; give a duration');
+  } else if (timeoutMs > 0 && timeoutMs <= intervalMs && (sendsPings || interval !== undefined)) {
+    report(
+      [timeout === undefined ? 'interval' : 'timeout'],
+      `timeout (${formatDuration(timeoutMs)}) must be longer than interval (${formatDuration(intervalMs)}), ` +
+        'or a peer is closed before it can answer a ping',
+    );
+  }
+  return { intervalMs, timeoutMs, ping, pong };
+}
+
+function isOneFrame(wireBytes: Uint8Array, framing: FramingSpec): boolean {
+  const framer = createFramer(framing, wireBytes.length);
+  const reader = new SequenceReader(Sequence.from(wireBytes));
+  const result = framer.scan(reader, false);
+  // Filler, such as an empty line, is a sign of life that is dropped anyway.
+  if (result === 'more') return reader.remaining === 0;
+  return (
+    result === 'found' && framer.headerBytes + framer.payloadBytes + framer.trailerBytes <= reader.remaining
+  );
+}

@@ -1,0 +1,169 @@
+import { FRAMING_NAMES, parseFraming } from '@penstock/framing';
+import { z } from 'zod';
+import { GIB, KIB, MIB } from './units.ts';
+import * as values from './values.ts';
+
+// What a file may say. Defaults that depend on other keys, and rules across keys, come afterwards.
+
+const { address, boolean, bytes, duration, filePath, integer, matching, oneOf, size, text } = values;
+
+const DAY_MS = 86_400_000;
+/** Node's timers overflow a little above this. */
+const MAX_TIMER_MS = 24 * DAY_MS;
+const MAX_RETENTION_MS = 36_500 * DAY_MS;
+const MAX_STREAM_BYTES = 4096 * 1024 * GIB;
+const MAX_COUNT = 10_000_000;
+const MAX_WORKERS = 256;
+
+const timer = duration(1, MAX_TIMER_MS);
+const name = matching(/^[A-Za-z0-9_-]{1,64}$/, 'a name of 1 to 64 characters from A-Z a-z 0-9 _ -');
+const anyInteger = integer(-(2 ** 31), 2 ** 31);
+
+const framing = z.union([
+  values.value(parseFraming, values.orVariable({ enum: FRAMING_NAMES })),
+  z
+    .strictObject({
+      length: text.optional().describe('The length field: u8, u16be … u64le, varint, or ascii1 … ascii10.'),
+      offset: anyInteger.optional().describe('Bytes before the length field.'),
+      adjust: anyInteger.optional().describe("Added to the field's value, gives the bytes after the field."),
+      strip: anyInteger.optional().describe('Bytes dropped from the front of each frame.'),
+      delimiter: bytes
+        .transform((value) => value.bytes)
+        .optional()
+        .describe('The bytes that end each frame.'),
+    })
+    // `parseFraming` checks which of these keys go together.
+    .transform(values.refusing((fields) => parseFraming(fields as Parameters<typeof parseFraming>[0]))),
+]);
+
+const decode = z.union([
+  oneOf('raw', 'json', 'msgpack'),
+  z.strictObject({
+    protobuf: z.strictObject({
+      file: filePath.describe('A .proto file.'),
+      message: text.describe('The full name of the message type.'),
+    }),
+  }),
+]);
+
+export const listenerSchema = z.strictObject({
+  name: name.describe('Names the listener in subjects, message ids, logs and metrics.'),
+  listen: address.optional().describe('The address to accept connections on.'),
+  connect: values.feedUrl.optional().describe('A feed to dial: tcp://, tls://, ws:// or wss://.'),
+  onConnect: z.array(bytes).optional().describe('What to send to a feed after each connect.'),
+  headers: z.record(z.string(), text).optional().describe('Request headers for a WebSocket feed.'),
+  protocol: oneOf('plain', 'penstock', 'websocket', 'http', 'mqtt').optional().describe('What peers speak.'),
+  framing: framing.optional().describe('How a byte stream is cut into frames.'),
+  decode: decode.prefault('raw').describe('How a frame is checked or turned into JSON.'),
+  subject: text.optional().describe('A template with {listener}, {producer}, {key} or {field:a.b}.'),
+  delivery: oneOf('jetstream', 'core').prefault('jetstream').describe('Store frames, or only publish them.'),
+  pack: boolean.default(false).describe('Lets consecutive frames share one message.'),
+  maxFrameSize: size(1, 4000 * MIB)
+    .prefault('8MiB')
+    .describe('The largest payload.'),
+  frameTimeout: timer.prefault('30s').describe('The time for a begun frame, plus a second per 240 bytes.'),
+  keepAlive: z
+    .strictObject({
+      interval: timer.optional().describe('Quiet time before a ping.'),
+      timeout: duration(0, MAX_TIMER_MS).optional().describe('Silence after which a peer is closed.'),
+      ping: bytes.optional().describe('The bytes of a ping, as they go on the wire.'),
+      pong: bytes.optional().describe('A frame that is a sign of life and is not forwarded.'),
+    })
+    .prefault({}),
+  maxConnections: integer(1, MAX_COUNT).optional().describe('Open connections, over all workers.'),
+  maxConnectionsPerAddress: integer(1, MAX_COUNT).optional().describe('Open connections from one address.'),
+  maxConnectionAge: timer.optional().describe('The age at which a peer is asked to connect again.'),
+  tls: z
+    .strictObject({
+      certFile: filePath.optional().describe('The certificate chain to show.'),
+      keyFile: filePath.optional().describe('Its private key.'),
+      clientCaFile: filePath.optional().describe('Requires client certificates from these authorities.'),
+      caFile: filePath.optional().describe('For a feed, the authorities to trust.'),
+    })
+    .optional(),
+  proxyProtocol: z
+    .strictObject({ trusted: z.array(values.cidr).min(1).describe('Ranges whose PROXY header is believed.') })
+    .optional(),
+  tokens: z.record(z.string(), text).optional().describe("Each producer's token, by its name."),
+  origins: z.array(values.origin).optional().describe('Web origins that may connect.'),
+});
+
+const natsSchema = z.strictObject({
+  servers: z.array(values.natsUrl).min(1).optional().describe('Without any, the embedded server runs.'),
+  embedded: z
+    .strictObject({
+      listen: address.prefault('127.0.0.1:4222').describe('The address of the embedded server.'),
+      dataDir: filePath.prefault('.penstock').describe('Where it keeps its streams.'),
+    })
+    .prefault({}),
+  user: text.optional().describe('Logs in with a user and a password.'),
+  password: text.optional().describe("The user's password."),
+  token: text.optional().describe('Logs in with a token.'),
+  credsFile: filePath.optional().describe('Logs in with a .creds file.'),
+  nkeyFile: filePath.optional().describe('Logs in with the NKey seed in this file.'),
+  tls: z
+    .strictObject({
+      caFile: filePath.optional().describe('The authorities to trust.'),
+      certFile: filePath.optional().describe('A client certificate.'),
+      keyFile: filePath.optional().describe('Its private key.'),
+    })
+    .optional(),
+  maxControlLine: size(512, MIB).prefault('4096').describe("The server's max_control_line."),
+  stream: z
+    .strictObject({
+      name: name.prefault('INGEST').describe('The stream; also the prefix of the two beside it.'),
+      subjects: z.array(text).min(1).prefault(['ingest.>']).describe('What a created stream captures.'),
+      create: boolean.default(true).describe('Creates what is missing. Never alters what exists.'),
+      replicas: integer(1, 5).default(1).describe('Copies in a cluster.'),
+      maxAge: duration(0, MAX_RETENTION_MS).prefault('7d').describe('How long messages stay; 0 is for ever.'),
+      duplicateWindow: duration(100, MAX_RETENTION_MS)
+        .optional()
+        .describe('How long resends are recognised.'),
+      maxBytes: size(1, MAX_STREAM_BYTES).optional().describe('A full stream refuses new messages.'),
+    })
+    .prefault({}),
+  deadLetters: z
+    .strictObject({
+      maxBytes: size(KIB, MAX_STREAM_BYTES).prefault('1GiB').describe('When full, the oldest go.'),
+    })
+    .prefault({}),
+});
+
+export const serviceSchema = z.strictObject({
+  $schema: text.optional().describe('For editors; the service ignores it.'),
+  workers: values
+    .value(
+      (input) => (input === 'auto' ? input : values.parseInteger(input, 1, MAX_WORKERS)),
+      values.orVariable({ const: 'auto' }, { type: 'integer', minimum: 1, maximum: MAX_WORKERS }),
+    )
+    .prefault('auto')
+    .describe('Worker threads; auto is one for each CPU that the process may use.'),
+  memoryPerWorker: size(2 * MIB, 2 * GIB)
+    .prefault('64MiB')
+    .describe("Each worker's budget for frames."),
+  drainTimeout: duration(0, MAX_TIMER_MS).prefault('25s').describe('How long a shutdown may take.'),
+  workerTimeout: duration(100, MAX_TIMER_MS)
+    .prefault('10s')
+    .describe('A worker silent for this long is replaced.'),
+  log: z
+    .strictObject({
+      level: oneOf('trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent')
+        .prefault('info')
+        .describe('The least severe level that is logged.'),
+    })
+    .prefault({}),
+  admin: z
+    .strictObject({
+      listen: address.prefault('127.0.0.1:7480').describe('Probes, metrics and the status page.'),
+    })
+    .prefault({}),
+  nats: natsSchema.prefault({}),
+});
+
+export const listenerListSchema = z.array(z.unknown()).min(1);
+
+export const fileSchema = serviceSchema.extend({ listeners: z.array(listenerSchema).min(1).optional() });
+
+export type ListenerSettings = z.output<typeof listenerSchema>;
+export type NatsSettings = z.output<typeof natsSchema>;
+export type ServiceSettings = z.output<typeof serviceSchema>;
