@@ -5,7 +5,9 @@ const LOOP_MAX_BYTES = 24;
 /** From here, `fill` repays its fixed cost: it is a plain memcpy, where `copy` crawls on shared memory. */
 const FILL_MIN_BYTES = 768;
 
-const { copy, fill } = Buffer.prototype as Buffer;
+const { copy } = Buffer.prototype as Buffer;
+const fill: (this: Uint8Array, pattern: Uint8Array, start: number, end: number) => void =
+  Buffer.prototype.fill;
 
 type BoundedIndexOf = (this: Buffer, byte: number, start: number, end: number) => number;
 const indexOf = Buffer.prototype.indexOf as BoundedIndexOf;

@@ -62,6 +62,11 @@ export class SequenceCursor {
     else this.#leave();
   }
 
+  /** @internal The fast paths check no lease. An empty span sends every call to the slow ones, which do. */
+  dropStaleSpan(): void {
+    if (this.isStale) this.#spanEnd = this.#spanOffset;
+  }
+
   get length(): number {
     return this.#length;
   }

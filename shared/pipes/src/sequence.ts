@@ -15,6 +15,24 @@ import {
 /** The right to look at some memory. A sequence and all its slices share one, which the memory's owner ends. */
 export class Lease {
   ended = false;
+
+  /** Notes that `reader` looks at this memory, which only a lease that can end needs to know. */
+  admit(_reader: ChainReader): void {}
+}
+
+/** The lease on one read of a pipe. */
+export class EndingLease extends Lease {
+  readonly #readers = new Set<ChainReader>();
+
+  override admit(reader: ChainReader): void {
+    this.#readers.add(reader);
+  }
+
+  end(): void {
+    this.ended = true;
+    for (const reader of this.#readers) reader.dropStaleSpan();
+    this.#readers.clear();
+  }
 }
 
 /** A place between two bytes. It means something only to the sequence it came from and to that one's slices. */
@@ -37,6 +55,7 @@ export const NO_SEGMENT: Segment = new Segment(NO_BYTES);
 /** What `Sequence` and `PipeBuffer` need of a reader to point it at their bytes. */
 export interface ChainReader {
   attach(first: Segment, last: Segment, start: number, length: number, lease: Lease | undefined): void;
+  dropStaleSpan(): void;
 }
 
 /** A read-only run of bytes that may lie in several pieces of memory. Slicing it copies nothing. */
@@ -175,6 +194,7 @@ export class Sequence implements Iterable<Buffer> {
   /** @internal */
   open(reader: ChainReader): void {
     this.#checkLease();
+    this.#lease.admit(reader);
     reader.attach(this.#first, this.#last, this.#start, this.length, this.#lease);
   }
 

@@ -1,0 +1,95 @@
+import { FrameCutter } from './frame-cutter.ts';
+import type { FramingSpec } from './framing-spec.ts';
+
+interface FramePlace {
+  /** Where the frame starts in the stream, with its header. */
+  readonly offset: number;
+  /** Of the payload. */
+  readonly sizeBytes: number;
+}
+
+export interface WholeFrame extends FramePlace {
+  /** A copy that the caller owns. */
+  readonly payload: Buffer;
+}
+
+export interface StreamedFrame extends FramePlace {
+  /**
+   * The payload in pieces that the caller owns. It throws a `FramingError`, and never gives the last
+   * piece, if the frame turns out bad. What is unread when the next batch is asked for is skipped.
+   */
+  readonly stream: AsyncIterable<Buffer>;
+}
+
+export type Frame = WholeFrame | StreamedFrame;
+
+const MAX_WHOLE_BYTES = 1024 * 1024;
+const MAX_BATCH_FRAMES = 4096;
+
+/**
+ * Cuts a byte source into frames. A batch holds what has arrived, so small frames cost no promise each.
+ * A frame that declares more than 1 MiB and is still arriving comes as a stream, alone in its batch.
+ * A `FramingError` is thrown once every frame before the fault has been given.
+ */
+export async function* readFrames(
+  source: AsyncIterable<Uint8Array>,
+  spec: FramingSpec,
+  maxFrameBytes: number,
+): AsyncGenerator<readonly Frame[], void> {
+  const cutter = new FrameCutter(spec, maxFrameBytes);
+  const chunks = source[Symbol.asyncIterator]();
+  const fill = async (): Promise<void> => {
+    const next = await chunks.next();
+    if (next.done) cutter.end();
+    else cutter.write(next.value);
+  };
+  try {
+    while (!cutter.isDone) {
+      const batch = takeWholeFrames(cutter);
+      if (batch.length > 0) {
+        yield batch;
+      } else if (cutter.failure !== undefined) {
+        throw cutter.failure;
+      } else if (cutter.isInFrame && cutter.sizeBytes > MAX_WHOLE_BYTES) {
+        const { offset, sizeBytes } = cutter;
+        yield [{ offset, sizeBytes, stream: streamPayload(cutter, { offset, sizeBytes }, fill) }];
+        while (cutter.isInFrame && !cutter.skipFrame()) await fillOrThrow(cutter, fill);
+      } else if (!cutter.isDone) {
+        await fill();
+      }
+    }
+  } finally {
+    await chunks.return?.();
+  }
+}
+
+function takeWholeFrames(cutter: FrameCutter): WholeFrame[] {
+  const batch: WholeFrame[] = [];
+  while (batch.length < MAX_BATCH_FRAMES && cutter.findFrame()) {
+    const payload = cutter.takeRest();
+    if (payload === undefined) break;
+    batch.push({ offset: cutter.offset, sizeBytes: cutter.sizeBytes, payload });
+  }
+  return batch;
+}
+
+async function* streamPayload(
+  cutter: FrameCutter,
+  { offset, sizeBytes }: FramePlace,
+  fill: () => Promise<void>,
+): AsyncGenerator<Buffer, void> {
+  for (let leftBytes = sizeBytes; leftBytes > 0; ) {
+    if (!cutter.isInFrame || cutter.offset !== offset) {
+      throw new Error(`the frame at offset ${offset} was skipped; read its stream before the next batch`);
+    }
+    const piece = cutter.takeRest() ?? cutter.takePart();
+    leftBytes -= piece.length;
+    if (piece.length > 0) yield piece;
+    else await fillOrThrow(cutter, fill);
+  }
+}
+
+async function fillOrThrow(cutter: FrameCutter, fill: () => Promise<void>): Promise<void> {
+  if (cutter.failure !== undefined) throw cutter.failure;
+  await fill();
+}
