@@ -103,7 +103,9 @@ function connectionsRoute(view: ServiceView): Route {
 }
 
 async function answer(routes: ReadonlyMap<string, Route>, request: IncomingMessage): Promise<Answer> {
-  const url = URL.parse(request.url ?? '', 'http://admin');
+  const { url: target = '' } = request;
+  // Against a base URL, "//readyz" would be a host, and a mistyped probe would get the page's 200.
+  const url = URL.parse(target.startsWith('/') ? `http://admin${target}` : target);
   const route = url && routes.get(url.pathname);
   if (!route) return text(404, 'no such route; try /, /status, /connections, /metrics, /readyz or /healthz');
   // OPTIONS is what HAProxy's health check sends unless told otherwise.
@@ -128,10 +130,10 @@ function text(status: number, line: string): Answer {
 }
 
 function json(status: number, value: object): Answer {
-  // These answers quote peers and are read in terminals. JSON.stringify leaves DEL and the C1 controls raw.
+  // These answers quote peers and are read in terminals. JSON.stringify escapes only the C0 controls.
   const body = JSON.stringify(value).replace(
-    /[\u007f-\u009f]/g,
-    (control: string): string => `\\u00${control.charCodeAt(0).toString(16)}`,
+    /[\p{Cc}\p{Bidi_Control}]/gu,
+    (control: string): string => `\\u${control.charCodeAt(0).toString(16).padStart(4, '0')}`,
   );
   return { status, contentType: 'application/json; charset=utf-8', body: `${body}\n` };
 }
