@@ -1,0 +1,6 @@
+import { defineConfig } from 'vitest/config';
+
+// Checks against other people's programs, which .ci/run installs from Debian.
+export default defineConfig({
+  test: { include: ['test/interop/**/*.test.ts'], testTimeout: 90_000, hookTimeout: 90_000, maxWorkers: 2 },
+});
