@@ -41,7 +41,7 @@ const plotThroughput = createPlot(
   part('throughput'),
   [
     { label: 'rejected', variable: '--error' },
-    { label: 'stored', variable: '--ok' },
+    { label: 'stored', variable: '--ok', fillVariable: '--ok-area' },
     { label: 'received', variable: '--accent', dash: [5, 5] },
   ],
   short,
@@ -83,7 +83,7 @@ const verdictOf = ({ findings, listeners }, rates) => {
     return ['warn', 'Frames wait for NATS to confirm them'];
   }
   if (listeners.some(({ waiting }) => waiting.frame > 0)) {
-    return ['warn', 'Frames have begun, but none has finished: check the framing'];
+    return ['warn', 'Frames have begun, but none has finished. If that lasts, check the framing'];
   }
   const hasPeers = listeners.some(({ connections }) => connections > 0);
   return [

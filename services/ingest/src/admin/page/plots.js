@@ -17,7 +17,7 @@ const colour = (variable) => () => getComputedStyle(document.documentElement).ge
 /**
  * Draws a plot over time, and returns the function that adds one value for each line.
  * @param {HTMLElement} parent
- * @param {readonly { label: string, variable: string, dash?: number[] }[]} lines
+ * @param {readonly { label: string, variable: string, fillVariable?: string, dash?: number[] }[]} lines
  * @param {(value: number) => string} format
  * @param {number} emptyMax The top of the scale while there is nothing to show.
  * @returns {(timeMs: number, values: readonly (number | null)[]) => void}
@@ -54,10 +54,11 @@ export function createPlot(parent, lines, format, emptyMax) {
       ],
       series: [
         { label: 'at', value: legend(time) },
-        ...lines.map(({ label, variable, dash }) => ({
+        ...lines.map(({ label, variable, fillVariable, dash }) => ({
           label,
           dash,
           stroke: colour(variable),
+          fill: fillVariable && colour(fillVariable),
           width: 2,
           points: { show: false },
           value: legend(format),
