@@ -1,0 +1,133 @@
+import { type Msg, nanos } from '@nats-io/transport-node';
+import { SequenceReader } from '@penstock/pipes';
+import { Header, type MessageId, type ObjectPointer, parseMessageId } from '@penstock/protocol';
+import { PenstockError } from '../penstock-error.ts';
+import { deliveryOf } from './cursors.ts';
+import type { Ledger } from './ledger.ts';
+import { parsePointer } from './object-reader.ts';
+import type { Session } from './session.ts';
+
+/** A frame's bytes, where to fetch them, or why they cannot be had. */
+export type Payload = Buffer | ObjectPointer | PenstockError;
+
+/** What all of a consumer's deliveries share. */
+export interface DeliveryContext {
+  readonly session: Session;
+  readonly ledger: Ledger;
+  /** Undefined where NATS expects no acknowledgements. */
+  readonly ackWaitMs: number | undefined;
+  /** The application has shown that it is at work. */
+  progressed(): void;
+}
+
+export const Answer: Readonly<Record<'ack' | 'nak' | 'working', Buffer>> = {
+  ack: Buffer.from('+ACK'),
+  nak: Buffer.from('-NAK'),
+  working: Buffer.from('+WPI'),
+};
+
+const NO_ID: MessageId = { listener: '', producer: '', instance: '', first: 0, last: 0 };
+
+/** One message and its frames. JetStream gets one answer for the message, once each frame has had its own. */
+export class Delivery {
+  readonly context: DeliveryContext;
+  readonly message: Msg;
+  readonly subject: string;
+  readonly peer: string;
+  readonly id: MessageId;
+  readonly payloads: readonly Payload[];
+  /** The ledger's key; undefined where the id cannot be trusted to name the frames. */
+  readonly #sender: string | undefined;
+  #unsettledCount: number;
+  #nakDelayMs: number | undefined = undefined;
+  #extendedAtMs = performance.now();
+
+  constructor(message: Msg, context: DeliveryContext) {
+    const idText = message.headers?.get(Header.Id) ?? '';
+    this.context = context;
+    this.message = message;
+    this.subject = message.subject;
+    this.peer = this.header(Header.Peer) ?? '';
+    this.id = parseMessageId(idText) ?? NO_ID;
+    this.payloads = this.#unpack();
+    this.#unsettledCount = this.payloads.length;
+    const isNamed = this.id !== NO_ID && !(this.payloads[0] instanceof PenstockError);
+    this.#sender = isNamed ? idText.slice(0, idText.lastIndexOf(':')) : undefined;
+  }
+
+  header(name: string): string | undefined {
+    return this.message.headers?.get(name) || undefined;
+  }
+
+  /** Settles a frame that the application has acknowledged before, and says whether it did. */
+  dropIfAcknowledged(sequence: number): boolean {
+    if (this.#sender === undefined || !this.context.ledger.has(this.#sender, sequence)) return false;
+    this.#settle();
+    return true;
+  }
+
+  ack(sequence: number): void {
+    this.context.session.checkOpen();
+    if (this.#sender !== undefined) this.context.ledger.add(this.#sender, sequence);
+    this.#settle();
+  }
+
+  nak(delayMs: number): void {
+    this.context.session.checkOpen();
+    this.#nakDelayMs = Math.max(this.#nakDelayMs ?? 0, delayMs);
+    this.#settle();
+  }
+
+  /** Cheap enough to call for every chunk. */
+  working(): void {
+    const { ackWaitMs, session } = this.context;
+    session.checkOpen();
+    this.context.progressed();
+    if (ackWaitMs === undefined || performance.now() - this.#extendedAtMs < ackWaitMs / 10) return;
+    this.#extendedAtMs = performance.now();
+    this.answerIfUnsettled(Answer.working);
+  }
+
+  answerIfUnsettled(answer: Buffer): void {
+    if (this.#unsettledCount > 0) this.message.respond(answer);
+  }
+
+  #settle(): void {
+    if (--this.#unsettledCount > 0 || this.context.ackWaitMs === undefined) return;
+    const delayMs = this.#nakDelayMs;
+    if (delayMs === undefined) this.message.respond(Answer.ack);
+    else this.message.respond(delayMs > 0 ? `-NAK {"delay":${nanos(Math.ceil(delayMs))}}` : Answer.nak);
+  }
+
+  #unpack(): Payload[] {
+    const { data } = this.message;
+    const body = Buffer.from(data.buffer, data.byteOffset, data.length);
+    if (this.header(Header.Object) !== undefined)
+      return [parsePointer(body) ?? this.#malformed('object pointer')];
+    const count = this.header(Header.Pack);
+    if (count === undefined) return [body];
+    const frames = splitPack(body);
+    const isWhole = frames?.length === Number(count) && frames.length === this.id.last - this.id.first + 1;
+    return isWhole && frames.length > 0 ? frames : [this.#malformed('pack')];
+  }
+
+  /** It still comes as a frame, so that the application can acknowledge it and get past it. */
+  #malformed(what: string): PenstockError {
+    const { streamSequence } = deliveryOf(this.message);
+    const message = `message ${streamSequence} of the stream is not a valid ${what}; check who else publishes there`;
+    return new PenstockError('bad-message', message);
+  }
+}
+
+/** Views of a pack's frames, each of which follows its u32be length. */
+function splitPack(body: Buffer): Buffer[] | undefined {
+  const reader = new SequenceReader(body);
+  const frames: Buffer[] = [];
+  while (reader.remaining > 0) {
+    const length = reader.tryReadUInt32BE();
+    if (length === undefined || length > reader.remaining) return undefined;
+    frames.push(body.subarray(reader.consumed, reader.consumed + length));
+    reader.advance(length);
+  }
+  return frames;
+}

@@ -1,0 +1,57 @@
+import { createHash } from 'node:crypto';
+import { Objm } from '@nats-io/obj';
+import { type ObjectPointer, parseJsonObject } from '@penstock/protocol';
+import { PenstockError } from '../penstock-error.ts';
+import { OrderedCursor } from './cursors.ts';
+import { Feed } from './feed.ts';
+import type { Session } from './session.ts';
+
+const DIGEST_PREFIX = 'SHA-256=';
+
+/** Undefined for a body that is no pointer. The bucket goes into subjects, so it is checked closely. */
+export function parsePointer(body: Buffer): ObjectPointer | undefined {
+  const { bucket, name, size, digest } = parseJsonObject(body) ?? {};
+  if (typeof bucket !== 'string' || !/^[\w-]{1,255}$/.test(bucket)) return undefined;
+  if (typeof name !== 'string' || !/^.{1,1024}$/.test(name)) return undefined;
+  if (typeof size !== 'number' || !Number.isSafeInteger(size) || size < 0) return undefined;
+  return typeof digest === 'string' && digest.startsWith(DIGEST_PREFIX)
+    ? { bucket, name, size, digest }
+    : undefined;
+}
+
+/**
+ * An object's chunks, pulled only as fast as they are taken; the stock client's `get` would read it all into
+ * memory. The last chunk is given only once the size and the digest have proved right.
+ */
+export async function* readObject(session: Session, pointer: ObjectPointer): AsyncGenerator<Buffer, void> {
+  const { bucket, name, size, digest } = pointer;
+  const damaged = (problem: string): PenstockError =>
+    new PenstockError('bad-object', `the object ${bucket}/${name} ${problem}; have the frame sent again`);
+  const info = await session.retry(`read the object ${bucket}/${name}`, async () =>
+    (await new Objm(session.nats).open(bucket, false)).info(name),
+  );
+  if (info === null || info.deleted) {
+    throw new PenstockError('not-found', `the object ${bucket}/${name} has expired or was deleted`);
+  }
+  if (size === 0) return;
+  const cursor = new OrderedCursor(session, `OBJ_${bucket}`, `$O.${bucket}.C.${info.nuid}`, 1);
+  const feed = new Feed(session, cursor, 'finite');
+  const hash = createHash('sha256');
+  const expected = Buffer.from(digest.slice(DIGEST_PREFIX.length), 'base64url');
+  try {
+    for (let readBytes = 0; readBytes < size; ) {
+      const messages = await feed.take();
+      if (messages.length === 0) throw damaged(`ends after ${readBytes} of its ${size} bytes`);
+      for (let message = messages.shift(); message && readBytes < size; message = messages.shift()) {
+        const { data } = message;
+        hash.update(data);
+        readBytes += data.length;
+        if (readBytes > size) throw damaged(`is longer than its ${size} bytes`);
+        if (readBytes === size && !hash.digest().equals(expected)) throw damaged('does not match its digest');
+        yield Buffer.from(data.buffer, data.byteOffset, data.length);
+      }
+    }
+  } finally {
+    await feed.close();
+  }
+}

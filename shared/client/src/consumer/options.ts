@@ -1,0 +1,34 @@
+import type { PenstockError } from '../penstock-error.ts';
+
+export interface NatsOptions {
+  /** NATS URLs, which may hold `user:password@` or `token@`. Default: `nats://127.0.0.1:4222`. */
+  readonly servers?: string | readonly string[];
+  readonly user?: string;
+  readonly password?: string;
+  readonly token?: string;
+  /** A `.creds` file, with a user JWT and its seed. */
+  readonly credsFile?: string;
+  /** A file that holds an NKey seed. */
+  readonly nkeyFile?: string;
+  /** Insists on TLS, as a `tls://` URL does. */
+  readonly tls?:
+    | boolean
+    | { readonly caFile?: string; readonly certFile?: string; readonly keyFile?: string };
+}
+
+export interface ConsumerOptions extends NatsOptions {
+  /** NATS remembers what was acknowledged under this name, and all who use it share the work. */
+  readonly durable?: string;
+  /** Which frames to read; it may hold wildcards. Default: the whole stream. */
+  readonly subject?: string;
+  /** Default: the stream that holds `subject`, or `INGEST`. */
+  readonly stream?: string;
+  /** Where to begin, unless the durable name already has a place. Default: `start`. */
+  readonly from?: 'start' | 'now';
+  /** How long a frame may go unacknowledged before it comes again. Set when the name is new. Default: 30 s. */
+  readonly ackWaitMs?: number;
+  /** Told of each trouble with NATS that the consumer is riding out. */
+  readonly onRetry?: (error: PenstockError) => void;
+  /** Ends the loop, without an error, once the frame in hand is done. */
+  readonly signal?: AbortSignal;
+}

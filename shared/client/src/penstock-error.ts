@@ -1,0 +1,35 @@
+import type { ErrorCode } from '@penstock/protocol';
+
+/** The service's own codes, and those that arise in this library. A newer service may add more. */
+export type PenstockErrorCode =
+  | ErrorCode
+  | 'bad-argument'
+  | 'buffer-full'
+  | 'closed'
+  | 'interrupted'
+  | 'source-failed'
+  | 'unreachable'
+  | 'bad-message'
+  | 'bad-object'
+  | 'durable-mismatch'
+  | 'not-found';
+
+export class PenstockError extends Error {
+  override readonly name = 'PenstockError';
+  readonly code: PenstockErrorCode;
+
+  constructor(code: PenstockErrorCode, message: string, cause?: unknown) {
+    super(message, cause === undefined ? undefined : { cause });
+    this.code = code;
+  }
+}
+
+export function badArgument(message: string): PenstockError {
+  return new PenstockError('bad-argument', message);
+}
+
+/** Node reports a name with several addresses as an AggregateError, which has a code and no message. */
+export function messageOf(error: unknown): string {
+  if (!(error instanceof Error)) return String(error);
+  return error.message.trim() || (error as NodeJS.ErrnoException).code || error.name;
+}

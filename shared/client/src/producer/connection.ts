@@ -1,0 +1,183 @@
+import { connect, isIP, type Socket } from 'node:net';
+import { connect as connectTls } from 'node:tls';
+import { encodePing, encodePong, PING_BYTES, type Reason, type Welcome } from '@penstock/protocol';
+import { messageOf, PenstockError } from '../penstock-error.ts';
+import type { Address } from './address.ts';
+import type { Settings } from './options.ts';
+import { type Reply, ReplyParser } from './reply-parser.ts';
+import type { StreamedFrame } from './streamed-frame.ts';
+
+/** Nothing is called once the connection has closed. */
+export interface ConnectionEvents {
+  /** It was welcomed, told to go away, or has finished a write or a read. */
+  changed(): void;
+  acknowledged(sequence: number): void;
+  rejected(sequence: number, reason: Reason): void;
+  lost(error: PenstockError): void;
+}
+
+const HANDSHAKE_TIMEOUT_MS = 10_000;
+const FALLBACK_PING_INTERVAL_MS = 15_000;
+const MAX_TIMER_MS = 2 ** 31 - 1;
+/** Counted in ticks and not in time, so that a blocked event loop does not pass for a dead service. */
+const MAX_SILENT_INTERVALS = 3;
+const PING = encodePing(new Uint8Array(PING_BYTES));
+
+/** One socket to the service: its handshake, its keep-alive and its single writer. */
+export class Connection {
+  readonly address: Address;
+  welcome: Welcome | undefined = undefined;
+  goaway: Reason | undefined = undefined;
+  /** While it is set, the socket may be inside a frame, and holds the memory that it was given. */
+  writing: 'batch' | 'stream' | undefined = undefined;
+  readonly #socket: Socket;
+  readonly #events: ConnectionEvents;
+  readonly #parser = new ReplyParser();
+  #timer: NodeJS.Timeout;
+  #isClosed = false;
+  #silentIntervals = 0;
+  #hasWritten = false;
+  /** A PING or PONG that waits for the end of a write. Only the latest is kept. */
+  #heldControl: Buffer | undefined = undefined;
+
+  constructor(address: Address, { hello, tls }: Settings, events: ConnectionEvents) {
+    const { host, port } = address;
+    this.address = address;
+    this.#events = events;
+    const servername = isIP(host) === 0 ? host : undefined;
+    const socket = tls === undefined ? connect(port, host) : connectTls({ servername, ...tls, host, port });
+    const hint = `is it a penstock listener${tls === undefined ? ' without TLS' : ' with TLS'}?`;
+    this.#socket = socket.setNoDelay(true);
+    // The token must not leave before the server's certificate has been checked.
+    socket.once(tls === undefined ? 'connect' : 'secureConnect', () => socket.write(hello));
+    socket.on('data', (chunk: Buffer) => this.#receive(chunk));
+    socket.on('error', (error: NodeJS.ErrnoException) => this.#lose(describeFailure(error), error));
+    socket.on('end', () =>
+      this.#lose(`closed the connection${this.welcome ? '' : ` before WELCOME; ${hint}`}`),
+    );
+    this.#timer = setTimeout(() => {
+      const within = `within ${HANDSHAKE_TIMEOUT_MS / 1000} s`;
+      this.#lose(socket.connecting ? `did not answer ${within}` : `sent no WELCOME ${within}; ${hint}`);
+    }, HANDSHAKE_TIMEOUT_MS).unref();
+  }
+
+  /** Whether the socket keeps the process alive. */
+  setNeeded(isNeeded: boolean): void {
+    if (isNeeded) this.#socket.ref();
+    else this.#socket.unref();
+  }
+
+  /** Writes whole frames with one system call. */
+  writeBatch(pieces: Iterable<Buffer>): void {
+    const all = [...pieces];
+    this.writing = 'batch';
+    this.#socket.cork();
+    for (const [index, piece] of all.entries()) {
+      this.#socket.write(piece, index === all.length - 1 ? this.#finishWrite : undefined);
+    }
+    this.#socket.uncork();
+  }
+
+  /** If the source fails, that becomes the frame's `failure`, and the connection is stuck inside the frame. */
+  writeStream(frame: StreamedFrame): void {
+    this.writing = 'stream';
+    const write = (bytes: Uint8Array): Promise<boolean> =>
+      new Promise((resolve) => this.#socket.write(bytes, (error) => resolve(!error && !this.#isClosed)));
+    frame.writeTo(write).then(this.#finishWrite, (error: unknown) => {
+      if (this.#isClosed) return;
+      frame.failure ??= { error };
+      this.#events.changed();
+    });
+  }
+
+  /** From here on the socket reads no memory that it was given. */
+  close(): void {
+    if (this.#isClosed) return;
+    this.#isClosed = true;
+    clearTimeout(this.#timer);
+    this.#parser.release();
+    const isQuiet = this.welcome && this.writing === undefined && this.#socket.writableLength === 0;
+    if (isQuiet) this.#socket.unref().destroySoon();
+    else this.#socket.destroy();
+  }
+
+  /** Drops a service that breaks the protocol. */
+  refuse(problem: string): void {
+    this.#lose(`sent ${problem}; is it a penstock listener?`);
+  }
+
+  readonly #finishWrite = (): void => {
+    // A socket that failed reports that next, and until then it must take no other write.
+    if (this.#isClosed || !this.#socket.writable) return;
+    this.writing = undefined;
+    this.#hasWritten = true;
+    if (this.#heldControl !== undefined) this.#socket.write(this.#heldControl);
+    this.#heldControl = undefined;
+    this.#events.changed();
+  };
+
+  #receive(chunk: Buffer): void {
+    if (this.#isClosed) return;
+    this.#silentIntervals = 0;
+    for (const reply of this.#parser.parse(chunk)) {
+      this.#handle(reply);
+      if (this.#isClosed) return;
+    }
+    this.#events.changed();
+  }
+
+  #handle(reply: Reply): void {
+    if (reply.type === 'ack') this.#events.acknowledged(reply.sequence);
+    else if (reply.type === 'reject') this.#events.rejected(reply.sequence, reply.reason);
+    else if (reply.type === 'ping') this.#writeControl(encodePong(reply.bytes));
+    else if (reply.type === 'welcome') this.#open(reply.welcome);
+    else if (reply.type === 'malformed') this.refuse(reply.problem);
+    else if (reply.type === 'goaway') this.goaway = reply.reason;
+    else this.end(reply.reason);
+  }
+
+  /** Closes, and reports the connection as lost for a reason that the service gave. */
+  end({ code, message }: Reason): void {
+    this.close();
+    this.#events.lost(new PenstockError(code, `${this.address.text} said ${code}: ${message}`));
+  }
+
+  #open(welcome: Welcome): void {
+    const { pingIntervalMs } = welcome;
+    const intervalMs =
+      pingIntervalMs > 0 ? Math.min(pingIntervalMs, MAX_TIMER_MS) : FALLBACK_PING_INTERVAL_MS;
+    this.welcome = welcome;
+    clearTimeout(this.#timer);
+    this.#timer = setInterval(() => this.#keepAlive(intervalMs), intervalMs).unref();
+  }
+
+  #keepAlive(intervalMs: number): void {
+    if (this.#silentIntervals >= MAX_SILENT_INTERVALS) {
+      this.#lose(`has been silent for ${(MAX_SILENT_INTERVALS * intervalMs) / 1000} s`);
+      return;
+    }
+    const isQuiet = this.#silentIntervals > 0 || !this.#hasWritten;
+    if (isQuiet && this.#heldControl === undefined) this.#writeControl(PING);
+    this.#silentIntervals++;
+    this.#hasWritten = false;
+  }
+
+  #writeControl(frame: Buffer): void {
+    if (this.writing !== undefined || this.#socket.writableNeedDrain) this.#heldControl = frame;
+    else this.#socket.write(frame);
+  }
+
+  #lose(what: string, cause?: unknown): void {
+    if (this.#isClosed) return;
+    this.close();
+    this.#events.lost(new PenstockError('unreachable', `${this.address.text} ${what}`, cause));
+  }
+}
+
+function describeFailure(error: NodeJS.ErrnoException & { readonly reason?: string }): string {
+  if (error.code === 'ECONNREFUSED') return 'refused the connection; is the service running there?';
+  if (error.code?.startsWith('ERR_SSL')) {
+    return `failed at TLS (${error.reason ?? error.code}); check that it uses TLS, and whether it wants a client certificate`;
+  }
+  return `failed: ${messageOf(error)}`;
+}

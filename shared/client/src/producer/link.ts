@@ -1,0 +1,212 @@
+import type { Reason, Welcome } from '@penstock/protocol';
+import { PenstockError } from '../penstock-error.ts';
+import { type Deferred, defer } from '../waiting.ts';
+import { Connection, type ConnectionEvents } from './connection.ts';
+import type { Settings } from './options.ts';
+import { RetryPlan } from './retry-plan.ts';
+import type { SendQueue } from './send-queue.ts';
+
+/** The same HELLO and frames would meet the same answer. */
+const FINAL_CODES: readonly string[] = ['bad-hello', 'unauthorized', 'bad-sequence', 'bad-frame'];
+/** A connection that lasted this long was sound, even if NATS kept it waiting for every ACK. */
+const SOUND_CONNECTION_MS = 30_000;
+
+export interface LinkEvents {
+  /** Frames may have left the queue. */
+  settled(): void;
+  retrying(error: PenstockError): void;
+}
+
+/** Carries a queue's frames to the service, over as many connections as it takes. It dials only when needed. */
+export class Link {
+  /** Set once it has stopped for good. */
+  failure: { readonly error: unknown } | undefined = undefined;
+  readonly #queue: SendQueue;
+  readonly #settings: Settings;
+  readonly #events: LinkEvents;
+  readonly #plan: RetryPlan;
+  #connection: Connection | undefined = undefined;
+  #dialedAtMs = 0;
+  #retryTimer: NodeJS.Timeout | undefined = undefined;
+  #welcomed: Deferred<Welcome> | undefined = undefined;
+  #isScheduled = false;
+
+  constructor(queue: SendQueue, settings: Settings, events: LinkEvents) {
+    this.#queue = queue;
+    this.#settings = settings;
+    this.#events = events;
+    this.#plan = new RetryPlan(settings.addresses, settings.retryForMs);
+  }
+
+  connect(): Promise<Welcome> {
+    this.#welcomed ??= defer();
+    this.wake();
+    return this.#welcomed.promise;
+  }
+
+  /** Acts on the queue at the end of this turn of the event loop, so that the turn's sends share a write. */
+  wake(): void {
+    if (this.#isScheduled) return;
+    this.#isScheduled = true;
+    setImmediate(() => {
+      this.#isScheduled = false;
+      this.#advance();
+    });
+  }
+
+  stop(error: unknown): void {
+    this.failure ??= { error };
+    clearTimeout(this.#retryTimer);
+    this.#disconnect();
+    this.#failWaiting(error);
+  }
+
+  get #isNeeded(): boolean {
+    return !this.#queue.isEmpty || this.#welcomed !== undefined;
+  }
+
+  #advance(): void {
+    if (this.failure !== undefined) return;
+    this.#dropFailedStreams();
+    const connection = this.#connection;
+    if (connection === undefined) {
+      if (this.#isNeeded && this.#retryTimer === undefined) this.#dial();
+    } else {
+      if (connection.writing === undefined) this.#useIdle(connection);
+      this.#connection?.setNeeded(this.#isNeeded);
+    }
+    this.#events.settled();
+  }
+
+  #useIdle(connection: Connection): void {
+    const { welcome, goaway } = connection;
+    this.#queue.release();
+    if (goaway !== undefined) {
+      if (!this.#queue.hasInFlight) connection.end(goaway);
+    } else if (welcome !== undefined) {
+      this.#welcomed?.resolve(welcome);
+      this.#welcomed = undefined;
+      if (this.#queue.isEmpty) this.#plan.reset();
+      this.#write(connection, welcome);
+    }
+  }
+
+  #write(connection: Connection, { maxFrameBytes }: Welcome): void {
+    const stream = this.#queue.takeStream();
+    if (stream === undefined) {
+      const batch = this.#queue.takeBatch(this.#settings.windowBytes);
+      if (batch !== undefined) connection.writeBatch(batch);
+    } else if (stream.sizeBytes <= maxFrameBytes) {
+      connection.writeStream(stream);
+    } else {
+      const message =
+        `a frame of ${stream.sizeBytes} bytes exceeds the ${maxFrameBytes} that ${connection.address.text} ` +
+        "takes; raise the listener's maxFrameSize, or split the frame";
+      stream.failure = { error: new PenstockError('frame-too-large', message) };
+      this.#advance();
+    }
+  }
+
+  /** Leaving a sequence out takes a new connection, which also makes the service drop half a frame. */
+  #dropFailedStreams(): void {
+    for (let stream = this.#queue.headStream; stream?.failure; stream = this.#queue.headStream) {
+      this.#disconnect();
+      this.#queue.failHead(stream.failure.error);
+    }
+  }
+
+  #dial(): void {
+    const events: ConnectionEvents = {
+      changed: (): void => this.#advance(),
+      acknowledged: (sequence: number): void => this.#acknowledge(connection, sequence),
+      rejected: (sequence: number, reason: Reason): void => this.#reject(connection, sequence, reason),
+      lost: (error: PenstockError): void => this.#recover(connection, error),
+    };
+    const connection = new Connection(this.#plan.address, this.#settings, events);
+    this.#connection = connection;
+    this.#dialedAtMs = performance.now();
+  }
+
+  #acknowledge(connection: Connection, sequence: number): void {
+    if (sequence > this.#queue.lastSentSequence) {
+      connection.refuse(`an ACK for frame ${sequence}, which it has not been sent`);
+    } else if (sequence >= this.#queue.headSequence) {
+      this.#queue.acknowledge(sequence);
+      this.#plan.reset();
+      // The service had no need of the stream's rest, and the socket is inside that frame.
+      if (connection.writing === 'stream') {
+        this.#disconnect();
+        this.#advance();
+      }
+    }
+  }
+
+  #reject(connection: Connection, sequence: number, { code, message }: Reason): void {
+    const queue = this.#queue;
+    if (sequence < queue.headSequence || sequence > queue.lastSentSequence) {
+      connection.refuse(`a REJECT for frame ${sequence}, which is not in flight`);
+      return;
+    }
+    const error = new PenstockError(code, message);
+    if (connection.writing !== 'stream') {
+      queue.reject(sequence, error);
+      return;
+    }
+    // The rest of the stream would only be skipped, and may be gigabytes.
+    this.#disconnect();
+    queue.failHead(error);
+    this.#advance();
+  }
+
+  #recover(connection: Connection, error: PenstockError): void {
+    if (FINAL_CODES.includes(error.code)) {
+      this.stop(error);
+      return;
+    }
+    this.#disconnect();
+    if (this.#queue.headStream?.isSpent) this.#queue.failHead(interrupted(error));
+    const nowMs = performance.now();
+    if (connection.welcome !== undefined && nowMs - this.#dialedAtMs > SOUND_CONNECTION_MS)
+      this.#plan.reset();
+    const delayMs = this.#plan.fail(nowMs);
+    if (delayMs === undefined) this.#giveUp(error);
+    if (this.#isNeeded) this.#retryAfter(delayMs ?? 0, error);
+    else this.#plan.reset();
+    this.#events.settled();
+  }
+
+  #retryAfter(delayMs: number, error: PenstockError): void {
+    this.#retryTimer = setTimeout(() => {
+      this.#retryTimer = undefined;
+      this.#advance();
+    }, delayMs);
+    this.#events.retrying(error);
+  }
+
+  #giveUp(last: PenstockError): void {
+    const seconds = this.#settings.retryForMs / 1000;
+    this.#failWaiting(new PenstockError('unreachable', `gave up after ${seconds} s: ${last.message}`, last));
+  }
+
+  #failWaiting(error: unknown): void {
+    this.#queue.failAll(error);
+    this.#queue.release();
+    this.#welcomed?.reject(error);
+    this.#welcomed = undefined;
+    this.#events.settled();
+  }
+
+  #disconnect(): void {
+    this.#connection?.close();
+    this.#connection = undefined;
+    this.#queue.rewind();
+    this.#queue.release();
+  }
+}
+
+function interrupted(cause: PenstockError): PenstockError {
+  const message =
+    `${cause.message}; the stream cannot be read twice, so its frame may not be stored. ` +
+    'Give sendStream a function that opens the stream, and it is resent';
+  return new PenstockError('interrupted', message, cause);
+}
