@@ -1,0 +1,260 @@
+import { execFileSync } from 'node:child_process';
+import { globSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { parse, parseAllDocuments } from 'yaml';
+import {
+  connectPenstock,
+  connectPlain,
+  createAuthority,
+  freePort,
+  NATS_SERVER_BINARY,
+  REPOSITORY_ROOT,
+  Service,
+  startCli,
+  TestProcess,
+  tempDir,
+  u32beFrame,
+  waitFor,
+} from '../harness/index.ts';
+
+const ROOT = join(REPOSITORY_ROOT, 'deploy/kubernetes');
+const KUSTOMIZATIONS = globSync('**/kustomization.yaml', { cwd: ROOT }).map(dirname).sort();
+const RENDERED = Object.fromEntries(KUSTOMIZATIONS.map((name) => [name, render(name)]));
+
+/** Needs kubectl 1.21 or later. It renders files, and talks to no cluster. */
+function render(name) {
+  const text = execFileSync('kubectl', ['kustomize', join(ROOT, name)], { encoding: 'utf8' });
+  const objects = parseAllDocuments(text).map((document) => document.toJS());
+  const all = (...kinds) => objects.filter(({ kind }) => kinds.includes(kind));
+  const find = (kind, objectName) => all(kind).find(({ metadata }) => metadata.name === objectName);
+  const pod = find('Deployment', 'penstock').spec.template.spec;
+  const filesOf = ({ volumes }) =>
+    find('ConfigMap', volumes.find((each) => each.configMap).configMap.name).data;
+  return {
+    objects,
+    all,
+    find,
+    filesOf,
+    pod,
+    container: pod.containers[0],
+    config: filesOf(pod)['penstock.yaml'],
+  };
+}
+
+/** The schemas allow unknown fields. So this notes what the validator reads, and returns the rest. */
+async function unknownFields(object) {
+  const module = `kubernetes-models/${object.apiVersion}/${object.kind}`;
+  const { [object.kind]: Model } = await import(module);
+  const unread = new Set();
+  const watch = (value, path) => {
+    if (typeof value !== 'object' || value === null) return value;
+    const copy = Array.isArray(value) ? [] : {};
+    for (const [key, child] of Object.entries(value)) {
+      const watched = watch(child, `${path}.${key}`);
+      unread.add(`${path}.${key}`);
+      const get = () => {
+        unread.delete(`${path}.${key}`);
+        return watched;
+      };
+      Object.defineProperty(copy, key, { enumerable: true, get });
+    }
+    return copy;
+  };
+  // The constructor would read every field, to copy it.
+  Object.setPrototypeOf(watch(object, object.kind), Model.prototype).validate();
+  return [...unread];
+}
+
+const selects = (selector, labels) => Object.entries(selector).every(([key, value]) => labels[key] === value);
+const portOf = (address) => Number(address.split(':').at(-1));
+const mebibytes = (size) => Number.parseInt(size, 10) * (size.includes('Gi') ? 1024 : 1);
+
+test('the validation catches a wrong type and a mistyped field', async () => {
+  const budget = (spec) => ({ apiVersion: 'policy/v1', kind: 'PodDisruptionBudget', spec });
+  await expect(unknownFields(budget({ selector: 1 }))).rejects.toThrow('selector');
+  expect(await unknownFields(budget({ maxUnavailible: 1 }))).toEqual([
+    'PodDisruptionBudget.spec.maxUnavailible',
+  ]);
+});
+
+describe.each(KUSTOMIZATIONS)('%s', (name) => {
+  const { objects, all, find, pod, container, config } = RENDERED[name];
+  const settings = parse(config);
+  const templates = all('Deployment', 'StatefulSet').map(({ spec }) => spec.template);
+
+  test('fits the Kubernetes schemas', async () => {
+    for (const object of objects.filter(({ kind }) => kind !== 'ServiceMonitor')) {
+      expect(await unknownFields(object)).toEqual([]);
+    }
+  });
+
+  test('every selector finds a pod, and every port name a port', () => {
+    for (const { kind, spec } of all('Service', 'PodDisruptionBudget', 'NetworkPolicy')) {
+      const selector = kind === 'Service' ? spec.selector : (spec.selector ?? spec.podSelector).matchLabels;
+      const chosen = templates.filter(({ metadata }) => selects(selector, metadata.labels));
+      expect(chosen).toHaveLength(1);
+      const ports = chosen[0].spec.containers[0].ports.map((port) => port.name);
+      for (const { targetPort, port } of spec.ports ?? spec.ingress?.flatMap((rule) => rule.ports) ?? []) {
+        expect(ports).toContain(targetPort ?? port);
+      }
+    }
+    for (const { spec } of all('ServiceMonitor')) {
+      const services = all('Service').filter(({ metadata }) =>
+        selects(spec.selector.matchLabels, metadata.labels),
+      );
+      expect(services.map((each) => each.spec.ports[0].name)).toEqual([spec.endpoints[0].port]);
+      expect(services[0].metadata.labels[spec.jobLabel]).toBe('penstock');
+    }
+  });
+
+  test('the ports are those of the configuration, and the admin port is not public', () => {
+    const listeners = settings.listeners.map((each) => [each.name, portOf(each.listen)]);
+    expect(container.ports.map((port) => [port.name, port.containerPort])).toEqual([
+      ...listeners,
+      ['admin', portOf(settings.admin.listen)],
+    ]);
+    expect(find('Service', 'penstock').spec.ports.map((port) => [port.targetPort, port.port])).toEqual(
+      listeners,
+    );
+  });
+
+  test('the grace period covers a drain, and the memory limit the budget', () => {
+    const stopSeconds =
+      container.lifecycle.preStop.sleep.seconds + Number(settings.drainTimeout.replace(/s$/, ''));
+    expect(pod.terminationGracePeriodSeconds).toBeGreaterThan(stopSeconds);
+    // The rule of docs/deployment.md.
+    let neededMiB = 128 + settings.workers * (mebibytes(settings.memoryPerWorker) + 96);
+    for (const each of settings.listeners) neededMiB += (each.maxConnections * (each.tls ? 80 : 16)) / 1024;
+    expect(mebibytes(container.resources.limits.memory)).toBeGreaterThanOrEqual(neededMiB);
+  });
+
+  test('only connections that can move without loss are aged out', () => {
+    for (const each of settings.listeners)
+      expect('maxConnectionAge' in each).toBe(each.protocol === 'penstock');
+  });
+
+  test('every pod is restricted, with a read-only root', () => {
+    for (const { spec } of templates) {
+      expect(spec.securityContext).toMatchObject({
+        runAsNonRoot: true,
+        seccompProfile: { type: 'RuntimeDefault' },
+      });
+      expect(spec.containers.map((each) => each.securityContext)).toEqual([
+        { allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: { drop: ['ALL'] } },
+      ]);
+    }
+  });
+});
+
+const STANDALONE = RENDERED['overlays/standalone'];
+
+/** A container's variables as the kubelet sets them, with the standalone overlay's Secret. */
+function environmentOf({ env }) {
+  const values = {};
+  for (const { name, value, valueFrom } of env) {
+    const key = valueFrom?.secretKeyRef?.key;
+    if (key) values[name] = atob(STANDALONE.all('Secret')[0].data[key]);
+    else values[name] = value?.replace(/\$\((\w+)\)/g, (_, other) => values[other]);
+  }
+  return values;
+}
+
+/** The standalone overlay's three servers from their rendered file, with loopback ports for pods. */
+async function startRenderedNats(moreConfig) {
+  const { spec } = STANDALONE.find('StatefulSet', 'nats').spec.template;
+  const dir = tempDir();
+  const pods = [];
+  for (const index of [0, 1, 2]) {
+    pods.push({
+      name: `nats-${index}`,
+      4222: await freePort(),
+      6222: await freePort(),
+      8222: await freePort(),
+    });
+  }
+  for (const pod of pods) {
+    const config = STANDALONE.filesOf(spec)
+      ['nats.conf'].replace(/0\.0\.0\.0:(\d+)/g, (_, port) => `127.0.0.1:${pod[port]}`)
+      .replace(/nats-(\d)\.nats-peers:6222/g, (_, index) => `127.0.0.1:${pods[index][6222]}`)
+      .replace('"/data"', JSON.stringify(join(dir.path, pod.name)));
+    const env = { ...environmentOf(spec.containers[0]), POD_NAME: pod.name };
+    pod.server = new TestProcess(
+      NATS_SERVER_BINARY,
+      ['-c', dir.write(`${pod.name}.conf`, config + moreConfig)],
+      { env },
+    );
+  }
+  const { startupProbe, livenessProbe, readinessProbe } = spec.containers[0];
+  for (const pod of pods) {
+    for (const { httpGet } of [startupProbe, livenessProbe, readinessProbe]) {
+      const probe = () =>
+        fetch(`http://127.0.0.1:${pod[8222]}${httpGet.path}`).then(
+          ({ ok }) => ok,
+          () => false,
+        );
+      await pod.server.until(probe, `${pod.name} passed ${httpGet.path}`);
+    }
+  }
+  return `127.0.0.1:${pods[0][4222]}`;
+}
+
+test.each(KUSTOMIZATIONS)('the service runs on the ConfigMap of %s', async (name) => {
+  const { pod, container, config } = RENDERED[name];
+  const authority = createAuthority();
+  const server = authority.issue('penstock');
+  const isSecure = config.includes('tls://');
+  const nats = await startRenderedNats(
+    isSecure ? `tls { cert_file: "${server.certFile}", key_file: "${server.keyFile}" }` : '',
+  );
+
+  // The pod's volumes, under a folder that stands for its root.
+  const root = tempDir();
+  const volumes = {
+    'penstock-tls': { 'tls.crt': server.cert, 'tls.key': server.key },
+    'penstock-client-ca': { 'ca.crt': authority.ca },
+    'penstock-nats-ca': { 'ca.crt': authority.ca },
+  };
+  const local = config
+    .replace(/0\.0\.0\.0:\d+/g, '127.0.0.1:0')
+    .replace(/(?<=:\/\/)nats[\w.]*:4222/, nats)
+    .replaceAll(' /etc/', ` ${root.path}/etc/`);
+  for (const mount of container.volumeMounts) {
+    const { secret } = pod.volumes.find((volume) => volume.name === mount.name);
+    const files = secret ? volumes[secret.secretName] : { 'penstock.yaml': local };
+    for (const [file, content] of Object.entries(files)) root.write(join(mount.mountPath, file), content);
+  }
+
+  const env = environmentOf(container);
+  const [command, ...args] = container.args.map((arg) => arg.replace(/^\//, `${root.path}/`));
+  expect(command).toBe('serve');
+  const service = new Service(undefined, { args, env });
+  await service.waitForLog('ready');
+  for (const { httpGet } of [container.startupProbe, container.livenessProbe, container.readinessProbe]) {
+    expect([httpGet.port, (await service.get(httpGet.path)).status]).toEqual(['admin', 200]);
+  }
+
+  const { cert, key } = authority.issue('meter-7');
+  const tls = isSecure ? { ca: authority.ca, cert, key } : undefined;
+  const producer = await connectPenstock(service.address('events'), {
+    tls,
+    hello: { producer: 'app', token: env.APP_TOKEN },
+  });
+  await producer.send('from app');
+  await producer.waitForAck();
+  const sender = await connectPlain(service.address('frames'), { tls });
+  await sender.write(u32beFrame('from a meter'));
+  await waitFor(async () => (await service.metric('penstock_frames_stored_total')) === 2);
+
+  const consumer = RENDERED[name].find('Deployment', 'consumer')?.spec.template.spec.containers[0];
+  if (consumer) {
+    const { PENSTOCK_NATS } = environmentOf(consumer);
+    const tail = startCli(consumer.args, {
+      env: { PENSTOCK_NATS: PENSTOCK_NATS.replace('nats:4222', nats) },
+    });
+    await tail.until(() => tail.stdout === 'from app\nfrom a meter\n', 'the consumer printed both frames');
+  }
+
+  await Promise.all([producer.end(), sender.end()]);
+  expect(await service.stop()).toEqual({ status: 0, signal: null });
+});
