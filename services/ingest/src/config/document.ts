@@ -32,13 +32,11 @@ export function readDocument(file: string, env: Environment): SettingsDocument {
   const document = parseDocument(text, { schema: 'failsafe', merge: true, lineCounter, logLevel: 'error' });
   const lineAt = (offset: number): number => lineCounter.linePos(offset).line;
 
+  const lines = text.split('\n');
   const flaws = new Map<number, string>();
   const flaw = (offset: number, message: string): void => {
     const line = lineAt(offset);
-    const advice = /[{[,:]\s*\$\{/.test(text.split('\n')[line - 1] ?? '')
-      ? '; inside { } or [ ], quote "${NAME}"'
-      : '';
-    if (!flaws.has(line)) flaws.set(line, `${file}:${line}: ${message}${advice}`);
+    if (!flaws.has(line)) flaws.set(line, `${file}:${line}: ${message}${adviceFor(lines, line)}`);
   };
   for (const { code, pos } of [...document.errors, ...document.warnings]) {
     flaw(pos[0], SYNTAX_PROBLEMS[code] ?? `this is not valid YAML or JSON; ${QUOTE_IT}`);
@@ -74,6 +72,19 @@ export function readDocument(file: string, env: Environment): SettingsDocument {
   return { settings, problems, lineOf: (path) => lineAt(locate(document.contents, path)) };
 }
 
+/** Causes that are hard to see, and that the parser takes for something else, often one line early. */
+function adviceFor(lines: readonly string[], line: number): string {
+  for (const near of [line, line + 1]) {
+    const text = lines[near - 1] ?? '';
+    if (/[{[,:]\s*\$\{/.test(text) && /(?<!\$)[{[]/.test(text)) return '; inside { } or [ ], quote "${NAME}"';
+    if (/[^\S \t]/.test(text))
+      return `; line ${near} has a no-break or other special space, so retype its spaces`;
+    if (near > line && /^ *\t/.test(text) && !lines[0]?.startsWith('{'))
+      return `; line ${near} is indented with a tab`;
+  }
+  return '';
+}
+
 function readText(file: string): string {
   try {
     return decodeText(readSmallFile(file));
@@ -88,6 +99,10 @@ function expandAll(value: unknown, path: Path, env: Environment, problems: Probl
   if (Array.isArray(value))
     return value.map((item, index) => expandAll(item, [...path, index], env, problems));
   if (value === null || typeof value !== 'object') return value;
+  // zod would skip this key without a word.
+  if (Object.hasOwn(value, '__proto__')) {
+    problems.push({ path: [...path, '__proto__'], message: 'cannot be a key; choose another name' });
+  }
   return Object.fromEntries(
     Object.entries(value).map(([key, item]) => [key, expandAll(item, [...path, key], env, problems)]),
   );

@@ -1,6 +1,6 @@
 export { formatAddress } from './address.ts';
 export type { Config } from './config.ts';
-export { configJsonSchema, configKeys } from './json-schema.ts';
+export { configJsonSchema } from './json-schema.ts';
 export { loadConfig } from './load-config.ts';
 export type { Override, Overrides } from './overrides.ts';
 export { PortInUseError } from './port-in-use.ts';
