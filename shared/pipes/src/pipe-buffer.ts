@@ -2,6 +2,7 @@ import { copyBytes, NO_BYTES } from './bytes.ts';
 import { countOf, inspectAs } from './hex-dump.ts';
 import { checkRange } from './pipe-error.ts';
 import { type MemoryPool, Segment } from './segment.ts';
+import { seek } from './segment-chain.ts';
 import { defaultPool } from './segment-pool.ts';
 import { Lease, NO_SEGMENT, Sequence } from './sequence.ts';
 import type { SequenceReader } from './sequence-reader.ts';
@@ -96,7 +97,10 @@ export class PipeBuffer {
   /** @internal The first `length` bytes, good until `lease` ends. */
   view(length: number, lease: Lease): Sequence {
     const head = this.#head ?? NO_SEGMENT;
-    return new Sequence(head, this.#tail ?? NO_SEGMENT, head.base + head.start, length, lease);
+    const start = head.base + head.start;
+    if (length === 0) return new Sequence(NO_SEGMENT, NO_SEGMENT, start, 0, lease);
+    // Not simply the tail: an unused reservation may be released while the view is in use.
+    return new Sequence(head, seek(this.#tail ?? head, start + length - 1), start, length, lease);
   }
 
   /** @internal The tail, with at least `minBytes` of room after its `end`, which stays put until `commit`. */

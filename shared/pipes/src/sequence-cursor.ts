@@ -137,6 +137,7 @@ export class SequenceCursor {
   }
 
   isNext(expected: Delimiter, advancePast = false): boolean {
+    checkDelimiter(expected);
     const isByte = typeof expected === 'number';
     const count = isByte ? 1 : expected.length;
     if (count > this.remaining) return false;
