@@ -20,8 +20,8 @@ describe('the json decoder', () => {
     expect(createDecoder({ kind: 'raw' })).toBeUndefined();
   });
 
-  it('forwards any valid value unchanged', () => {
-    fc.assert(
+  it('forwards any valid value unchanged', async () => {
+    await fc.assert(
       fc.property(fc.json({ stringUnit: 'binary' }), (json) => {
         expect(decode(` ${json}\r\n`).payload.toString()).toBe(` ${json}\r\n`);
       }),
@@ -29,9 +29,9 @@ describe('the json decoder', () => {
     );
   });
 
-  it('accepts exactly what JSON.parse accepts', () => {
+  it('accepts exactly what JSON.parse accepts', async () => {
     const pieces = [...'{}[],:"\\-+.eE01 \n\tu/', '"a"', '"a":', 'true', 'null', 'fals', '00e9', 'é', '\0'];
-    fc.assert(
+    await fc.assert(
       fc.property(fc.array(fc.constantFrom(...pieces), { maxLength: 7 }), (chosen) => {
         const text = chosen.join('');
         return 'payload' in decode(text) === parses(text);
@@ -84,9 +84,9 @@ describe('the json decoder', () => {
     expect(decoded.field(path.split('.'))).toBe(text);
   });
 
-  it('finds the same string as JSON.parse does under any key', () => {
+  it('finds the same string as JSON.parse does under any key', async () => {
     const text = fc.string({ unit: 'binary', maxLength: 4 });
-    fc.assert(
+    await fc.assert(
       fc.property(fc.dictionary(text, fc.jsonValue()), text, text, (others, key, value) => {
         expect(decode(JSON.stringify({ ...others, [key]: value })).field([key])).toBe(value);
       }),

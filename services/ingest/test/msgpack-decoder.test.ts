@@ -8,8 +8,8 @@ const packr = new Packr({ useRecords: false, variableMapSize: true });
 const decodeHex = (hex) => decoder.decode(Buffer.from(hex.replaceAll(' ', ''), 'hex'));
 
 describe('the msgpack decoder', () => {
-  it('gives back any JSON value that msgpackr packed', () => {
-    fc.assert(
+  it('gives back any JSON value that msgpackr packed', async () => {
+    await fc.assert(
       fc.property(fc.json({ stringUnit: 'binary' }), (json) => {
         const value = JSON.parse(json);
         expect(JSON.parse(decoder.decode(packr.pack(value)).payload)).toEqual(value);
@@ -81,8 +81,8 @@ describe('the msgpack decoder', () => {
     expect(first.field(['id'])).toBe('9223372036854775807');
   });
 
-  it('turns random bytes into valid JSON or a problem of its own wording', () => {
-    fc.assert(
+  it('turns random bytes into valid JSON or a problem of its own wording', async () => {
+    await fc.assert(
       fc.property(fc.uint8Array({ maxLength: 12 }), (bytes) => {
         const result = decoder.decode(Buffer.from(bytes));
         if ('payload' in result) JSON.parse(result.payload);

@@ -42,7 +42,7 @@ const encode = (json) => Buffer.from(Reading.encode(protojson.fromJson(Reading, 
 const decodeHex = (hex, using = decoder) => using.decode(Buffer.from(hex.replaceAll(' ', ''), 'hex'));
 
 describe('the protobuf decoder', () => {
-  it("agrees with protobufjs's proto3 mapping on random messages", () => {
+  it("agrees with protobufjs's proto3 mapping on random messages", async () => {
     const signed = fc.bigInt(-(2n ** 63n), 2n ** 63n - 1n).map(String);
     const unsigned = fc.bigInt(0n, 2n ** 64n - 1n).map(String);
     const text = fc.string({ unit: 'binary' });
@@ -75,7 +75,7 @@ describe('the protobuf decoder', () => {
       byFlag: fc.dictionary(fc.constantFrom('true', 'false'), base64),
       extra: fc.dictionary(text, fc.jsonValue({ maxDepth: 2 }), { maxKeys: 3 }),
     };
-    fc.assert(
+    await fc.assert(
       fc.property(fc.record({ ...scalars, ...nested }, { requiredKeys: [] }), (json) => {
         const frame = encode(json);
         expect(JSON.parse(decoder.decode(frame).payload)).toEqual(
@@ -150,7 +150,7 @@ describe('the protobuf decoder', () => {
     expect(decoder.decode(nested(129)).problem).toContain('deeper than 128');
   });
 
-  it('turns damaged messages into valid JSON or a problem of its own wording', () => {
+  it('turns damaged messages into valid JSON or a problem of its own wording', async () => {
     const good = encode({
       deviceId: 'a',
       samples: [1, -300],
@@ -161,7 +161,7 @@ describe('the protobuf decoder', () => {
       mask: 'aB',
       detail: { '@type': '/plant.Reading', took: '1s' },
     });
-    fc.assert(
+    await fc.assert(
       fc.property(fc.array(fc.tuple(fc.nat(good.length - 1), fc.nat(255)), { maxLength: 3 }), (changes) => {
         const frame = Buffer.from(good);
         for (const [at, byte] of changes) frame[at] = byte;

@@ -39,9 +39,9 @@ describe('a subject template', () => {
     expect(render('a.{key}', { key: ' '.repeat(5000) })).toBe(`a.${'%20'.repeat(5000)}`);
   });
 
-  it('lets no value add a token or a wildcard, and loses none of it', () => {
+  it('lets no value add a token or a wildcard, and loses none of it', async () => {
     const text = fc.oneof(fc.string({ unit: 'binary', minLength: 1 }), fc.string({ minLength: 1 }));
-    fc.assert(
+    await fc.assert(
       fc.property(text, text, fc.uint8Array(), (producer, value, key) => {
         const subject = render('a.{producer}.{field:v}.{key}', { producer, key, payload: { v: value } });
         expect(subject).toMatch(/^a(?:\.(?:[\w-]|%[0-9A-F]{2})+)+$/);

@@ -20,15 +20,20 @@ export function hintFor(
   spec: FramingSpec | undefined,
   maxFrameBytes: number,
 ): string | undefined {
-  const sample = Buffer.from(firstBytes.subarray(0, SAMPLE_BYTES)).toString('latin1');
   return (
-    otherProtocolHint(sample, spec) ??
-    textHint(sample, spec) ??
+    otherProtocolHint(firstBytes, spec) ??
+    textHint(sampleOf(firstBytes), spec) ??
     (spec?.kind === 'length' ? byteOrderHint(firstBytes, spec, maxFrameBytes) : undefined)
   );
 }
 
-function otherProtocolHint(sample: string, spec: FramingSpec | undefined): string | undefined {
+function sampleOf(firstBytes: Uint8Array): string {
+  return Buffer.from(firstBytes.subarray(0, SAMPLE_BYTES)).toString('latin1');
+}
+
+/** The hints that hold even for bytes that happen to parse. */
+export function otherProtocolHint(firstBytes: Uint8Array, spec: FramingSpec | undefined): string | undefined {
+  const sample = sampleOf(firstBytes);
   if (sample.startsWith(TLS_HANDSHAKE) && sample.charCodeAt(2) <= 4) {
     return 'it looks like a TLS handshake, so set tls on the listener or turn TLS off in the sender';
   }

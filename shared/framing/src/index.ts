@@ -4,6 +4,6 @@ export { FrameCutter } from './frame-cutter.ts';
 export type { Framer, FramingFailure } from './framer.ts';
 export { FramingError } from './framing-error.ts';
 export { declaresLength, describeFraming, FRAMING_NAMES, type FramingSpec } from './framing-spec.ts';
-export { hintFor } from './hints.ts';
+export { hintFor, otherProtocolHint } from './hints.ts';
 export { parseFraming } from './parse-framing.ts';
 export { type Frame, readFrames, type StreamedFrame, type WholeFrame } from './read-frames.ts';
