@@ -1,0 +1,104 @@
+import { Header } from '@penstock/protocol';
+import { readRecord } from './publish-record.ts';
+import { Ring, type RingMemory } from './ring.ts';
+
+export const RecordState = { Pending: 0, Confirmed: 1, Refused: 2 } as const;
+
+/** Whoever puts records into an outbox. */
+export interface Sender {
+  /** There is room now. It is this sender's turn only until the call returns. */
+  wake(): void;
+  /**
+   * NATS has `frames` more of its frames, up to `sequence`. Calls come in the order of the records.
+   * `receipt` is the last one's sequence in its stream.
+   */
+  confirmed(sequence: number, frames: number, receipt: number): void;
+}
+
+/**
+ * What is known of each record in a ring. Records are numbered without end, so a reply subject is never
+ * reused. The columns belong to one thread; a successor rebuilds them from the records themselves.
+ */
+export class Ledger {
+  readonly ring: Ring;
+  readonly capacity: number;
+  readonly starts: Int32Array;
+  readonly ends: Int32Array;
+  readonly messageBytes: Int32Array;
+  readonly frames: Int32Array;
+  readonly states: Uint8Array;
+  readonly sequences: Float64Array;
+  readonly receipts: Float64Array;
+  readonly acceptedAtMs: Float64Array;
+  /** Undefined for a record that a predecessor accepted. */
+  readonly senders: (Sender | undefined)[];
+  /** The number of the oldest record that is not settled. */
+  first: number;
+  next: number;
+  unconfirmedFrames = 0;
+  readonly #sharedNext: Float64Array;
+
+  /** `capacity` is a power of two, and the same for every successor. */
+  constructor(memory: RingMemory, capacity: number) {
+    this.ring = new Ring(memory);
+    this.capacity = capacity;
+    this.starts = new Int32Array(capacity);
+    this.ends = new Int32Array(capacity);
+    this.messageBytes = new Int32Array(capacity);
+    this.frames = new Int32Array(capacity);
+    this.states = new Uint8Array(capacity);
+    this.sequences = new Float64Array(capacity);
+    this.receipts = new Float64Array(capacity);
+    this.acceptedAtMs = new Float64Array(capacity);
+    this.senders = new Array<Sender | undefined>(capacity).fill(undefined);
+    this.#sharedNext = new Float64Array(memory.nextNumber);
+    this.first = this.#sharedNext[0] as number;
+    this.next = this.first;
+    this.ring.forEach((start) => this.#recover(start));
+  }
+
+  get count(): number {
+    return this.next - this.first;
+  }
+
+  slotOf(number: number): number {
+    return number & (this.capacity - 1);
+  }
+
+  /** Accepts the record that was written from `start` up to `end`. */
+  commit(start: number, end: number, messageBytes: number, frames: number, sequence: number, sender: Sender): void {
+    this.#sharedNext[0] = this.next + 1;
+    this.ring.commit(end);
+    const slot = this.#enter(start, end, messageBytes, frames);
+    this.sequences[slot] = sequence;
+    this.senders[slot] = sender;
+  }
+
+  /** Forgets the oldest record. Its bytes stay until the ring releases them. */
+  dropFirst(): void {
+    const slot = this.slotOf(this.first++);
+    this.senders[slot] = undefined;
+    this.unconfirmedFrames -= this.frames[slot] as number;
+  }
+
+  #enter(start: number, end: number, messageBytes: number, frames: number): number {
+    const slot = this.slotOf(this.next++);
+    this.starts[slot] = start;
+    this.ends[slot] = end;
+    this.messageBytes[slot] = messageBytes;
+    this.frames[slot] = frames;
+    this.states[slot] = RecordState.Pending;
+    this.unconfirmedFrames += frames;
+    return slot;
+  }
+
+  #recover(start: number): number {
+    const { reply, headers, messageBytes, end } = readRecord(this.ring.bytes, start);
+    if (reply !== undefined && this.count === 0) {
+      this.first = Number(reply.slice(reply.lastIndexOf('.') + 1));
+      this.next = this.first;
+    }
+    this.#enter(start, end, messageBytes, Number(headers.get(Header.Pack) ?? 1));
+    return end;
+  }
+}

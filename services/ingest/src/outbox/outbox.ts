@@ -1,0 +1,182 @@
+import type { SequenceReader } from '@penstock/pipes';
+import { Courier, type CourierHost, type Link } from './courier.ts';
+import { Ledger, RecordState, type Sender } from './ledger.ts';
+import {
+  CONTROL_LINE_EXTRA_BYTES,
+  END_BYTES,
+  type Envelope,
+  headerBytes,
+  type PublishRecord,
+  readRecord,
+  writeAddresses,
+  writeCoreHead,
+  writeEnd,
+  writeSizesAndHeaders,
+} from './publish-record.ts';
+import { NO_ROOM, type RingMemory } from './ring.ts';
+
+/** A record that NATS will never take. */
+export interface Refusal {
+  readonly record: PublishRecord;
+  readonly sender: Sender | undefined;
+  /** That of its last frame. */
+  readonly sequence: number;
+  readonly frames: number;
+}
+
+export interface OutboxHost extends CourierHost {
+  stored(frames: number, waitedMs: number): void;
+  /** Takes the record over and gives true, or gives false to be asked again at the next step. */
+  refused(refusal: Refusal): boolean;
+}
+
+export interface OutboxOptions {
+  readonly memory: RingMemory;
+  /** A power of two. */
+  readonly maxRecords: number;
+  /** What a reply subject has before its record's number. Undefined for core NATS, which is confirmed by a flush. */
+  readonly replyPrefix: string | undefined;
+  readonly link: Link;
+  readonly host: OutboxHost;
+}
+
+/** Keeps publishes from when they are accepted until NATS has them. It touches no socket and no clock. */
+export class Outbox {
+  readonly ledger: Ledger;
+  readonly courier: Courier;
+  readonly replyPrefix: string | undefined;
+  readonly #host: OutboxHost;
+  /** Who waits for how many bytes, in the order of arrival. */
+  readonly #waiters = new Map<Sender, number>();
+  #isWaking = false;
+  /** Records from this number on have no time of acceptance yet. */
+  #firstUnstamped: number;
+  /** The end of the last settled record, while its bytes are not released. */
+  #settledEnd = NO_ROOM;
+
+  constructor({ memory, maxRecords, replyPrefix, link, host }: OutboxOptions) {
+    this.ledger = new Ledger(memory, maxRecords);
+    this.courier = new Courier(this.ledger, link, host, replyPrefix === undefined);
+    this.replyPrefix = replyPrefix;
+    this.#host = host;
+    this.#firstUnstamped = this.ledger.first;
+  }
+
+  /** The largest message, headers included, that fits beside a control line of that size. */
+  maxMessageBytes(controlLineBytes: number): number {
+    return this.ledger.ring.bytes.length - controlLineBytes - END_BYTES - 1;
+  }
+
+  /**
+   * Accepts the reader's next `payloadBytes` as one message, with `sequence` as its envelope's number.
+   * When there is no room it gives false, reads nothing, and wakes the sender later.
+   */
+  publish(envelope: Envelope, sequence: number, reader: SequenceReader, payloadBytes: number, sender: Sender): boolean {
+    const { subject } = envelope;
+    const { replyPrefix, ledger } = this;
+    const messageBytes = payloadBytes + (replyPrefix === undefined ? 0 : headerBytes(envelope, sequence));
+    const start = this.reserve(subject.length + CONTROL_LINE_EXTRA_BYTES + messageBytes + END_BYTES, sender);
+    if (start === NO_ROOM) return false;
+    const { bytes } = ledger.ring;
+    let at: number;
+    if (replyPrefix === undefined) at = writeCoreHead(bytes, start, subject, payloadBytes);
+    else {
+      at = writeAddresses(bytes, start, subject, replyPrefix, ledger.next);
+      at = writeSizesAndHeaders(bytes, at, envelope, sequence, payloadBytes);
+    }
+    reader.copyTo(bytes, at, payloadBytes);
+    reader.advance(payloadBytes);
+    ledger.commit(start, writeEnd(bytes, at + payloadBytes), messageBytes, 1, sequence, sender);
+    return true;
+  }
+
+  /** Where to write a record, or NO_ROOM. Nobody gets ahead of those who wait, so a flood starves no one. */
+  reserve(sizeBytes: number, sender: Sender): number {
+    const start = this.#waiters.size > 0 && !this.#isWaking ? NO_ROOM : this.#findRoom(sizeBytes);
+    if (start === NO_ROOM) this.#waiters.set(sender, sizeBytes);
+    this.#host.schedule();
+    return start;
+  }
+
+  /** Reports what NATS has confirmed, lets waiting senders in, and sends what is due. */
+  step(nowMs: number): void {
+    this.#stamp(nowMs);
+    this.#settle(nowMs);
+    this.#wakeWaiters();
+    this.send(nowMs);
+  }
+
+  send(nowMs: number): void {
+    this.#stamp(nowMs);
+    this.courier.send(nowMs);
+  }
+
+  #findRoom(sizeBytes: number): number {
+    const { ledger } = this;
+    // Settled records that are not yet released would come back to a successor, beyond its ledger's capacity.
+    if (ledger.count === ledger.capacity || this.#settledEnd !== NO_ROOM) return NO_ROOM;
+    return ledger.ring.reserve(sizeBytes);
+  }
+
+  #stamp(nowMs: number): void {
+    const { ledger } = this;
+    while (this.#firstUnstamped < ledger.next) ledger.acceptedAtMs[ledger.slotOf(this.#firstUnstamped++)] = nowMs;
+  }
+
+  /** Only from the oldest on, so that each sender hears of its frames in their order. */
+  #settle(nowMs: number): void {
+    const { ledger } = this;
+    while (ledger.count > 0) {
+      const slot = ledger.slotOf(ledger.first);
+      if (ledger.states[slot] === RecordState.Confirmed) this.#settleConfirmedRun(slot, nowMs);
+      else if (ledger.states[slot] === RecordState.Pending || !this.#settleRefused(slot)) break;
+    }
+    if (this.#settledEnd === NO_ROOM || this.courier.isBorrowingBytes) return;
+    ledger.ring.release(this.#settledEnd);
+    this.#settledEnd = NO_ROOM;
+  }
+
+  /** Records that one sender handed in together are reported together. */
+  #settleConfirmedRun(firstSlot: number, nowMs: number): void {
+    const { ledger } = this;
+    const sender = ledger.senders[firstSlot];
+    const acceptedAtMs = ledger.acceptedAtMs[firstSlot] as number;
+    let frames = 0;
+    let last = firstSlot;
+    for (let slot = firstSlot; ledger.count > 0; slot = ledger.slotOf(ledger.first)) {
+      if (ledger.states[slot] !== RecordState.Confirmed) break;
+      if (ledger.senders[slot] !== sender || ledger.acceptedAtMs[slot] !== acceptedAtMs) break;
+      frames += ledger.frames[slot] as number;
+      last = slot;
+      ledger.dropFirst();
+    }
+    this.#settledEnd = ledger.ends[last] as number;
+    this.#host.stored(frames, nowMs - acceptedAtMs);
+    sender?.confirmed(ledger.sequences[last] as number, frames, ledger.receipts[last] as number);
+  }
+
+  #settleRefused(slot: number): boolean {
+    const { ledger } = this;
+    const record = readRecord(ledger.ring.bytes, ledger.starts[slot] as number);
+    const sequence = ledger.sequences[slot] as number;
+    const frames = ledger.frames[slot] as number;
+    if (!this.#host.refused({ record, sender: ledger.senders[slot], sequence, frames })) return false;
+    this.#settledEnd = record.end;
+    ledger.dropFirst();
+    return true;
+  }
+
+  /** Senders pause when the outbox is full and resume when it is half empty, so they move in long strides. */
+  #wakeWaiters(): void {
+    const { ledger } = this;
+    if (this.#waiters.size === 0) return;
+    if (ledger.count > ledger.capacity / 2 || ledger.ring.usedBytes > ledger.ring.bytes.length / 2) return;
+    this.#isWaking = true;
+    for (const [sender, sizeBytes] of this.#waiters) {
+      if (this.#findRoom(sizeBytes) === NO_ROOM) break;
+      this.#waiters.delete(sender);
+      sender.wake();
+    }
+    this.#isWaking = false;
+  }
+}

@@ -1,0 +1,117 @@
+import type { SequenceReader } from '@penstock/pipes';
+import { Header } from '@penstock/protocol';
+import { KIB } from '../config/units.ts';
+import type { Sender } from './ledger.ts';
+import type { Outbox } from './outbox.ts';
+import {
+  CONTROL_LINE_EXTRA_BYTES,
+  END_BYTES,
+  type Envelope,
+  headerBytes,
+  sizesAndHeadersBytes,
+  writeAddresses,
+  writeEnd,
+  writeSizesAndHeaders,
+} from './publish-record.ts';
+import { NO_ROOM } from './ring.ts';
+
+const LENGTH_BYTES = 4;
+/** Larger packs are no faster, and a consumer must hold a whole one. */
+const FULL_PACK_BYTES = 256 * KIB;
+const MOST_FRAMES = FULL_PACK_BYTES / LENGTH_BYTES;
+
+/**
+ * Gathers consecutive frames of one sender and subject into one message, in place in the outbox. It is open
+ * only during one read. The sizes are known last, so room is left for their longest form, and what they do
+ * not need is filled with spaces, which a control line may have between its words.
+ */
+export class Pack {
+  readonly #outbox: Outbox;
+  readonly #replyPrefix: string;
+  #envelope: Envelope | undefined = undefined;
+  #sender: Sender | undefined = undefined;
+  #firstSequence = 0;
+  #frames = 0;
+  #start = 0;
+  #addressesEnd = 0;
+  #bodyStart = 0;
+  #bodyEnd = 0;
+  #roomEnd = 0;
+
+  constructor(outbox: Outbox, replyPrefix: string) {
+    this.#outbox = outbox;
+    this.#replyPrefix = replyPrefix;
+  }
+
+  /** The size of a pack that holds only this frame. */
+  static messageBytes(envelope: Envelope, sequence: number, payloadBytes: number): number {
+    return mostPackHeaderBytes(envelope, sequence) + LENGTH_BYTES + payloadBytes;
+  }
+
+  /** Adds the frame to the open pack, or gives false if it does not belong there or does not fit. */
+  extend(envelope: Envelope, sequence: number, reader: SequenceReader, payloadBytes: number): boolean {
+    const at = this.#bodyEnd;
+    const end = at + LENGTH_BYTES + payloadBytes;
+    if (envelope !== this.#envelope || sequence !== this.#firstSequence + this.#frames || end > this.#roomEnd) {
+      return false;
+    }
+    const { bytes } = this.#outbox.ledger.ring;
+    bytes[at] = payloadBytes >>> 24;
+    bytes[at + 1] = payloadBytes >>> 16;
+    bytes[at + 2] = payloadBytes >>> 8;
+    bytes[at + 3] = payloadBytes;
+    reader.copyTo(bytes, at + LENGTH_BYTES, payloadBytes);
+    reader.advance(payloadBytes);
+    this.#bodyEnd = end;
+    this.#frames++;
+    return true;
+  }
+
+  /** Starts a pack in which the frame fits. When the outbox has no room it gives false, and wakes the sender later. */
+  open(envelope: Envelope, sequence: number, payloadBytes: number, maxMessageBytes: number, sender: Sender): boolean {
+    const { subject } = envelope;
+    const { ledger } = this.#outbox;
+    const headersSize = mostPackHeaderBytes(envelope, sequence);
+    const firstBytes = LENGTH_BYTES + payloadBytes;
+    const recordBytes = subject.length + CONTROL_LINE_EXTRA_BYTES + headersSize + firstBytes + END_BYTES;
+    const start = this.#outbox.reserve(recordBytes, sender);
+    if (start === NO_ROOM) return false;
+    const bodyBytes = Math.max(firstBytes, Math.min(FULL_PACK_BYTES, maxMessageBytes - headersSize));
+    this.#envelope = envelope;
+    this.#sender = sender;
+    this.#firstSequence = sequence;
+    this.#frames = 0;
+    this.#start = start;
+    this.#addressesEnd = writeAddresses(ledger.ring.bytes, start, subject, this.#replyPrefix, ledger.next);
+    this.#bodyStart = this.#addressesEnd + sizesAndHeadersBytes(headersSize, bodyBytes);
+    this.#bodyEnd = this.#bodyStart;
+    this.#roomEnd = Math.min(this.#bodyStart + bodyBytes, ledger.ring.roomEnd(start) - END_BYTES);
+    return true;
+  }
+
+  /** Commits the open pack, if there is one. */
+  close(): void {
+    if (this.#envelope === undefined || this.#sender === undefined) return;
+    const { ledger } = this.#outbox;
+    const { bytes } = ledger.ring;
+    const envelope = packEnvelope(this.#envelope, this.#firstSequence, this.#frames);
+    const last = this.#firstSequence + this.#frames - 1;
+    const headersSize = headerBytes(envelope, last);
+    const bodyBytes = this.#bodyEnd - this.#bodyStart;
+    const sizesAt = this.#bodyStart - sizesAndHeadersBytes(headersSize, bodyBytes);
+    bytes.fill(' ', this.#addressesEnd, sizesAt);
+    writeSizesAndHeaders(bytes, sizesAt, envelope, last, bodyBytes);
+    const end = writeEnd(bytes, this.#bodyEnd);
+    ledger.commit(this.#start, end, headersSize + bodyBytes, this.#frames, last, this.#sender);
+    this.#envelope = undefined;
+    this.#sender = undefined;
+  }
+}
+
+function packEnvelope({ subject, lead, trail }: Envelope, firstSequence: number, frames: number): Envelope {
+  return { subject, lead: `${lead}${firstSequence}-`, trail: `\r\n${Header.Pack}: ${frames}${trail}` };
+}
+
+function mostPackHeaderBytes(envelope: Envelope, firstSequence: number): number {
+  return headerBytes(packEnvelope(envelope, firstSequence, MOST_FRAMES), firstSequence + MOST_FRAMES);
+}

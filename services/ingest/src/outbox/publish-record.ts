@@ -1,0 +1,147 @@
+// An outbox holds publishes as NATS reads them, so sending one, or sending it again, is a plain write:
+//
+//     PUB <subject> <size> CRLF <payload> CRLF
+//     HPUB <subject> <reply> <header size> <total size> CRLF <headers> <payload> CRLF
+//
+// Text here has one character for each byte.
+
+const SPACE = 0x20;
+const CR = 0x0d;
+const LF = 0x0a;
+const ZERO = 0x30;
+const MAX_DIGITS = 16;
+/** Up to here, a loop is done before a native call has begun. */
+const LOOP_MAX_CHARACTERS = 24;
+
+export const END_BYTES = 2;
+/** The most that a control line needs beside its subject: the verb, a reply subject, two sizes and padding. */
+export const CONTROL_LINE_EXTRA_BYTES = 128;
+
+const HEADERS_START = 'NATS/1.0\r\n';
+
+/** A message's subject and headers. One number varies between messages; it stands between `lead` and `trail`. */
+export interface Envelope {
+  readonly subject: string;
+  readonly lead: string;
+  readonly trail: string;
+}
+
+/** An envelope whose first header is `name`, with a value that is `prefix` and then the number. */
+export function envelopeOf(
+  subject: string,
+  name: string,
+  prefix: string,
+  others: Readonly<Record<string, string | number | undefined>>,
+): Envelope {
+  const lines = Object.entries(others).filter(([, value]) => value !== undefined);
+  return {
+    subject,
+    lead: [HEADERS_START, name, ': ', prefix].join(''),
+    trail: ['', ...lines.map(([key, value]) => `${key}: ${value}`), '', ''].join('\r\n'),
+  };
+}
+
+export function headerBytes({ lead, trail }: Envelope, number: number): number {
+  return lead.length + digitCount(number) + trail.length;
+}
+
+export function mostHeaderBytes({ lead, trail }: Envelope): number {
+  return lead.length + MAX_DIGITS + trail.length;
+}
+
+/** Gives the offset of the payload. */
+export function writeCoreHead(bytes: Buffer, start: number, subject: string, payloadBytes: number): number {
+  let at = writeText(bytes, writeText(bytes, start, 'PUB '), subject);
+  bytes[at++] = SPACE;
+  return writeEnd(bytes, writeDecimal(bytes, at, payloadBytes));
+}
+
+/** Writes a control line as far as its reply subject, and gives the offset behind that. */
+export function writeAddresses(
+  bytes: Buffer,
+  start: number,
+  subject: string,
+  replyPrefix: string,
+  replyNumber: number,
+): number {
+  let at = writeText(bytes, writeText(bytes, start, 'HPUB '), subject);
+  bytes[at++] = SPACE;
+  return writeDecimal(bytes, writeText(bytes, at, replyPrefix), replyNumber);
+}
+
+/** Writes the rest of the control line and the headers, and gives the offset of the payload. */
+export function writeSizesAndHeaders(
+  bytes: Buffer,
+  start: number,
+  envelope: Envelope,
+  number: number,
+  payloadBytes: number,
+): number {
+  const headersSize = headerBytes(envelope, number);
+  bytes[start] = SPACE;
+  let at = writeDecimal(bytes, start + 1, headersSize);
+  bytes[at++] = SPACE;
+  at = writeEnd(bytes, writeDecimal(bytes, at, headersSize + payloadBytes));
+  at = writeDecimal(bytes, writeText(bytes, at, envelope.lead), number);
+  return writeText(bytes, at, envelope.trail);
+}
+
+/** How many bytes `writeSizesAndHeaders` writes. */
+export function sizesAndHeadersBytes(headersSize: number, payloadBytes: number): number {
+  return 2 + digitCount(headersSize) + digitCount(headersSize + payloadBytes) + END_BYTES + headersSize;
+}
+
+export function writeEnd(bytes: Buffer, at: number): number {
+  bytes[at] = CR;
+  bytes[at + 1] = LF;
+  return at + END_BYTES;
+}
+
+/** A record, read back. Its payload is a view of the outbox, good until the record is released. */
+export interface PublishRecord {
+  readonly subject: string;
+  readonly reply: string | undefined;
+  readonly headers: ReadonlyMap<string, string>;
+  readonly payload: Buffer;
+  /** Headers and payload, which is what NATS's limits count. */
+  readonly messageBytes: number;
+  readonly end: number;
+}
+
+export function readRecord(bytes: Buffer, start: number): PublishRecord {
+  const lineEnd = bytes.indexOf(CR, start);
+  const [verb, subject = '', ...rest] = bytes.toString('latin1', start, lineEnd).split(/ +/);
+  const [reply, headersSize] = verb === 'HPUB' ? [rest[0], Number(rest[1])] : [undefined, 0];
+  const messageBytes = Number(rest.at(-1));
+  const bodyStart = lineEnd + END_BYTES;
+  const headers = new Map<string, string>();
+  for (const line of bytes.toString('latin1', bodyStart, bodyStart + headersSize).split('\r\n')) {
+    const colon = line.indexOf(': ');
+    if (colon > 0) headers.set(line.slice(0, colon), line.slice(colon + 2));
+  }
+  const payload = bytes.subarray(bodyStart + headersSize, bodyStart + messageBytes);
+  return { subject, reply, headers, payload, messageBytes, end: bodyStart + messageBytes + END_BYTES };
+}
+
+function writeText(bytes: Buffer, at: number, text: string): number {
+  const { length } = text;
+  if (length > LOOP_MAX_CHARACTERS) bytes.write(text, at, length, 'latin1');
+  else for (let i = 0; i < length; i++) bytes[at + i] = text.charCodeAt(i);
+  return at + length;
+}
+
+function writeDecimal(bytes: Buffer, start: number, value: number): number {
+  const end = start + digitCount(value);
+  for (let at = end - 1, left = value; at >= start; at--) {
+    const digit = left % 10;
+    bytes[at] = ZERO + digit;
+    left = (left - digit) / 10;
+  }
+  return end;
+}
+
+function digitCount(value: number): number {
+  let count = 1;
+  for (let bound = 10; value >= bound; bound *= 10) count++;
+  return count;
+}
