@@ -1,0 +1,141 @@
+import { type PenstockError, Producer, type ProducerOptions } from '@penstock/client';
+import { type FramingSpec, parseFraming } from '@penstock/framing';
+import { MAX_KEY_BYTES } from '@penstock/protocol';
+import { type Command, Option } from 'commander';
+import { commandError } from '../client-failure.ts';
+import { readFlagFile, resolveInputs } from '../send/inputs.ts';
+import { Sender } from '../send/sender.ts';
+import { Tally } from '../send/tally.ts';
+import { checkEncoding } from '../send/text-input.ts';
+import { UsageError } from '../usage-error.ts';
+
+interface SendFlags {
+  readonly to: string;
+  readonly framing: string;
+  readonly key?: string;
+  readonly encoding: string;
+  readonly producer: string;
+  readonly token?: string;
+  readonly tls?: boolean;
+  readonly ca?: string;
+  readonly cert?: string;
+  readonly certKey?: string;
+  readonly retryFor?: string;
+}
+
+/** Long enough for a service that is just starting, and short enough for a mistyped address. */
+const FIRST_CONNECTION_MS = 5000;
+const QUIET_RETRY_MS = 1000;
+const TEXT_FRAMINGS: readonly string[] = ['lines', 'json', 'syslog'];
+
+const EXAMPLES = `
+Examples:
+  echo hello | penstock send
+  penstock send readings.ndjson --to ingest-1:7400,ingest-2:7400 --key plant.7
+  penstock send firmware.bin --framing whole
+
+The exit status is 0 once every frame is stored, and 1 if any was rejected or not acknowledged.`;
+
+export function registerSend(program: Command): void {
+  program
+    .command('send')
+    .description('cut files or stdin into frames, and send them to a penstock listener')
+    .argument('[file...]', 'the files to send, in order; with none, or -, it reads stdin')
+    .option('--to <addr>', 'the listener; separate several with commas', '127.0.0.1:7400')
+    .option(
+      '--framing <framing>',
+      'how to cut the input: a name, a JSON object, or whole for a frame per file',
+      'lines',
+    )
+    .option('--key <key>', "fills {key} in the listener's subject")
+    .option('--encoding <name>', 'of text, which is sent as UTF-8; binary leaves the bytes alone', 'auto')
+    .option('--producer <name>', 'the name that consumers see, and that a token belongs to', 'send')
+    .addOption(new Option('--token <token>', "the producer's token").env('PENSTOCK_TOKEN'))
+    .option('--tls', 'connect with TLS; the next three flags imply it')
+    .option('--ca <file>', "the authority that signed the listener's certificate")
+    .option('--cert <file>', 'a client certificate')
+    .option('--cert-key <file>', "that certificate's private key")
+    .option('--retry-for <seconds>', 'how long to keep trying to connect (default: 5 at first, then 120)')
+    .addHelpText('after', EXAMPLES)
+    .action((files: string[], flags: SendFlags) =>
+      send(files, flags).catch((error: unknown) => Promise.reject(commandError(error))),
+    );
+}
+
+async function send(files: readonly string[], flags: SendFlags): Promise<void> {
+  const { key } = flags;
+  const framing = framingFlag(flags.framing);
+  const encoding = encodingFor(framing, flags.encoding);
+  if (key !== undefined && Buffer.byteLength(key) > MAX_KEY_BYTES) {
+    throw new UsageError(`--key has ${Buffer.byteLength(key)} bytes, and the limit is ${MAX_KEY_BYTES}`);
+  }
+  const inputs = resolveInputs(files);
+  const tally = new Tally();
+  const { producer, maxFrameBytes } = await connect(flags, tally);
+  const isTyping = process.stdin.isTTY && (files.length === 0 || files.includes('-'));
+  if (isTyping) tally.note('reading from the keyboard; end with Ctrl-D');
+  tally.start(process.stderr.isTTY && !isTyping);
+  try {
+    await new Sender(producer, tally, { framing, encoding, key, maxFrameBytes }).run(inputs);
+  } finally {
+    tally.finish();
+  }
+  if (tally.rejectedCount > 0) process.exitCode = 1;
+}
+
+async function connect(
+  flags: SendFlags,
+  tally: Tally,
+): Promise<{ producer: Producer; maxFrameBytes: number }> {
+  const startMs = performance.now();
+  let isFirst = true;
+  let lastNote = '';
+  const onRetry = (error: PenstockError): void => {
+    const waitedMs = performance.now() - startMs;
+    if (isFirst && flags.retryFor === undefined) {
+      if (waitedMs > FIRST_CONNECTION_MS) producer.destroy(error);
+    } else if (error.message !== lastNote && (!isFirst || waitedMs > QUIET_RETRY_MS)) {
+      lastNote = error.message;
+      tally.note(`${error.message} (trying again)`);
+    }
+  };
+  const producer: Producer = new Producer({
+    to: flags.to.split(',').map((address: string): string => address.trim()),
+    name: flags.producer,
+    token: flags.token || undefined,
+    tls: tlsFlags(flags),
+    retryForMs: flags.retryFor === undefined ? undefined : 1000 * secondsFlag(flags.retryFor),
+    onRetry,
+  });
+  const { maxFrameBytes } = await producer.connect();
+  isFirst = false;
+  return { producer, maxFrameBytes };
+}
+
+function framingFlag(text: string): FramingSpec | 'whole' {
+  try {
+    return text === 'whole' ? text : parseFraming(text);
+  } catch (error) {
+    throw new UsageError(`--framing: ${(error as Error).message}; "whole" sends each file as one frame`);
+  }
+}
+
+function encodingFor(framing: FramingSpec | 'whole', encoding: string): string | undefined {
+  checkEncoding(encoding);
+  if (framing !== 'whole' && TEXT_FRAMINGS.includes(framing.kind)) return encoding;
+  if (encoding === 'auto' || encoding === 'binary') return undefined;
+  if (framing !== 'whole' && framing.kind === 'delimiter') return encoding;
+  throw new UsageError('--encoding works with the framings lines, json and syslog, and with a delimiter');
+}
+
+function tlsFlags({ tls, ca, cert, certKey }: SendFlags): ProducerOptions['tls'] {
+  if ((cert === undefined) !== (certKey === undefined))
+    throw new UsageError('--cert and --cert-key go together');
+  if (ca === undefined && cert === undefined) return tls;
+  return { ca: readFlagFile(ca), cert: readFlagFile(cert), key: readFlagFile(certKey) };
+}
+
+function secondsFlag(text: string): number {
+  if (/^\d+(?:\.\d+)?s?$/.test(text)) return Number.parseFloat(text);
+  throw new UsageError(`--retry-for takes a number of seconds, not ${JSON.stringify(text)}`);
+}

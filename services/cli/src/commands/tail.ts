@@ -1,0 +1,173 @@
+import { Consumer, type ConsumerOptions, type Frame, PenstockError } from '@penstock/client';
+import { deadLetterStream } from '@penstock/protocol';
+import { type Command, Option } from 'commander';
+import { commandError } from '../client-failure.ts';
+import { printable } from '../printable.ts';
+import { FORMATS, type Format } from '../tail/formats.ts';
+import { UsageError } from '../usage-error.ts';
+
+interface TailFlags {
+  readonly nats: string;
+  readonly from?: 'start' | 'now';
+  readonly count?: string;
+  readonly durable?: string;
+  readonly format: keyof typeof FORMATS;
+  readonly stream?: string;
+  readonly dead?: boolean;
+  readonly user?: string;
+  readonly password?: string;
+  readonly token?: string;
+  readonly creds?: string;
+  readonly nkey?: string;
+  readonly tls?: boolean;
+  readonly ca?: string;
+  readonly cert?: string;
+  readonly certKey?: string;
+}
+
+const DEFAULT_NATS = 'nats://127.0.0.1:4222';
+/** These concern one frame, and the next can still be read. */
+const UNREADABLE: readonly string[] = ['bad-message', 'bad-object', 'not-found'];
+
+const EXAMPLES = `
+Examples:
+  penstock tail                                   print frames as they are stored
+  penstock tail 'ingest.events.>' --from start --count 10 --format json
+  penstock tail --durable archive >> frames.log   go on where the last run stopped
+  penstock tail --dead --from start               show what could not be delivered, and why`;
+
+export function registerTail(program: Command): void {
+  program
+    .command('tail')
+    .description('print stored frames')
+    .argument('[subject]', 'which frames, with * and > as wildcards; by default all in the stream')
+    .addOption(
+      new Option('--nats <url>', 'the NATS server; separate several with commas')
+        .default(DEFAULT_NATS)
+        .env('PENSTOCK_NATS'),
+    )
+    .addOption(
+      new Option('--from <place>', 'where to begin (default: now, or start for a new --durable)').choices([
+        'start',
+        'now',
+      ]),
+    )
+    .option('--count <n>', 'stop after this many frames')
+    .option('--durable <name>', 'have NATS remember what was printed; all who use the name share the frames')
+    .addOption(
+      new Option('--format <format>', 'how to print a frame').choices(Object.keys(FORMATS)).default('text'),
+    )
+    .option('--stream <name>', 'the stream (default: the one that holds the subject, or INGEST)')
+    .option('--dead', "read that stream's dead letters")
+    .addOption(new Option('--user <name>', 'log in to NATS as this user').env('PENSTOCK_NATS_USER'))
+    .addOption(new Option('--password <password>', "that user's password").env('PENSTOCK_NATS_PASSWORD'))
+    .addOption(new Option('--token <token>', 'log in with a token').env('PENSTOCK_NATS_TOKEN'))
+    .option('--creds <file>', 'log in with a creds file')
+    .option('--nkey <file>', 'log in with an NKey seed')
+    .option('--tls', 'insist on TLS; the next three flags imply it')
+    .option('--ca <file>', "the authority that signed the server's certificate")
+    .option('--cert <file>', 'a client certificate')
+    .option('--cert-key <file>', "that certificate's private key")
+    .addHelpText('after', EXAMPLES)
+    .action((subject: string | undefined, flags: TailFlags) =>
+      tail(subject, flags).catch((error: unknown) => Promise.reject(commandError(error))),
+    );
+}
+
+async function tail(subject: string | undefined, flags: TailFlags): Promise<void> {
+  let left = countFlag(flags.count);
+  const stop = new AbortController();
+  const options = consumerOptions(subject, flags, stop.signal);
+  await using consumer = await Consumer.connect(options);
+  if (left === 0) return;
+  // A second signal finds no listener, and ends the process even if its output is blocked.
+  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stop.abort());
+  // The write's callback gets the error too.
+  process.stdout.on('error', () => {});
+  if (process.stdout.isTTY && options.from === 'now' && flags.from === undefined) {
+    note(`waiting for new frames in ${consumer.stream}; --from start shows those already stored`);
+  }
+  try {
+    for await (const frame of consumer) {
+      if (frame.deadLetter && flags.format !== 'json') note(`${placeOf(frame)}: ${frame.deadLetter.code}`);
+      if (await print(frame, FORMATS[flags.format])) frame.ack();
+      if (--left === 0) break;
+    }
+  } catch (error) {
+    // The reader has seen enough, as `head` does.
+    if ((error as NodeJS.ErrnoException).code !== 'EPIPE') throw error;
+  }
+}
+
+/** Gives false, with a note, if the payload cannot be had. */
+async function print(frame: Frame, format: Format): Promise<boolean> {
+  const rendering = format(frame);
+  let hasBegun = false;
+  try {
+    if (!frame.isLarge) {
+      const body = rendering.piece(await frame.bytes());
+      await write(typeof body === 'string' ? body + rendering.end() : body);
+      return true;
+    }
+    for await (const chunk of frame.stream()) {
+      hasBegun = true;
+      await write(rendering.piece(chunk));
+    }
+    await write(rendering.end());
+    return true;
+  } catch (error) {
+    if (!(error instanceof PenstockError && UNREADABLE.includes(error.code))) throw error;
+    if (hasBegun) await write(rendering.end());
+    note(`${placeOf(frame)}: ${error.message}`);
+    process.exitCode = 1;
+    return false;
+  }
+}
+
+function write(output: string | Buffer): Promise<void> {
+  return new Promise((resolve, reject) => {
+    process.stdout.write(output, (error) => (error ? reject(error) : resolve()));
+  });
+}
+
+function consumerOptions(
+  subject: string | undefined,
+  flags: TailFlags,
+  signal: AbortSignal,
+): ConsumerOptions {
+  const { durable, stream, ca, cert, certKey } = flags;
+  let lastNote = '';
+  return {
+    // Templates of manifests leave variables empty to mean "not set".
+    servers: (flags.nats || DEFAULT_NATS).split(',').map((url: string): string => url.trim()),
+    user: flags.user || undefined,
+    password: flags.password || undefined,
+    token: flags.token || undefined,
+    credsFile: flags.creds,
+    nkeyFile: flags.nkey,
+    tls: (ca ?? cert ?? certKey) ? { caFile: ca, certFile: cert, keyFile: certKey } : flags.tls,
+    subject,
+    durable,
+    stream: flags.dead ? deadLetterStream(stream ?? 'INGEST') : stream,
+    from: flags.from ?? (durable === undefined ? 'now' : 'start'),
+    signal,
+    onRetry: ({ message }: PenstockError): void => {
+      if (message !== lastNote) note(`${message} (trying again)`);
+      lastNote = message;
+    },
+  };
+}
+
+function countFlag(text: string | undefined): number {
+  if (text === undefined) return Number.POSITIVE_INFINITY;
+  if (/^\d{1,15}$/.test(text)) return Number(text);
+  throw new UsageError(`--count takes a whole number, not ${JSON.stringify(text)}`);
+}
+
+function placeOf({ subject, sequence, peer }: Frame): string {
+  return peer === '' ? subject : `${subject}, frame ${sequence} from ${peer}`;
+}
+
+function note(text: string): void {
+  process.stderr.write(`penstock: ${printable(text)}\n`);
+}

@@ -1,0 +1,151 @@
+import { readFile } from 'node:fs/promises';
+import { addAbortSignal } from 'node:stream';
+import { PenstockError, type Producer, type StreamOptions } from '@penstock/client';
+import { type FramingSpec, readFrames } from '@penstock/framing';
+import type { Input } from './inputs.ts';
+import { Spool } from './spool.ts';
+import type { Tally } from './tally.ts';
+import { asUtf8 } from './text-input.ts';
+
+export interface SendPlan {
+  readonly framing: FramingSpec | 'whole';
+  /** Undefined where the input is not text. */
+  readonly encoding: string | undefined;
+  readonly key: string | undefined;
+  /** The listener's limit. */
+  readonly maxFrameBytes: number;
+}
+
+/** A frame that ends in a delimiter is held in memory until that comes. */
+const MAX_DELIMITED_BYTES = 64 * 1024 * 1024;
+/** A smaller file is loaded, so that many can be in flight at once. */
+const MAX_LOADED_FILE_BYTES = 1024 * 1024;
+/** These concern one frame. Any other failure ends the run. */
+const REJECTIONS: readonly string[] = ['frame-too-large', 'undecodable', 'truncated', 'refused'];
+
+/** Cuts inputs into frames and hands them to the producer, no faster than they are stored. */
+export class Sender {
+  readonly #producer: Producer;
+  readonly #tally: Tally;
+  readonly #plan: SendPlan;
+  readonly #failed = new AbortController();
+
+  constructor(producer: Producer, tally: Tally, plan: SendPlan) {
+    this.#producer = producer;
+    this.#tally = tally;
+    this.#plan = plan;
+  }
+
+  /** Frames before a fault in the input are still stored. */
+  async run(inputs: readonly Input[]): Promise<void> {
+    const { framing } = this.#plan;
+    let fault: Error | undefined;
+    for (const input of inputs) {
+      try {
+        await (framing === 'whole' ? this.#sendWhole(input) : this.#sendCut(input, framing));
+      } catch (error) {
+        fault = new Error(`${input.name}: ${(error as Error).message}`);
+        break;
+      }
+    }
+    await this.#producer.close();
+    this.#failed.signal.throwIfAborted();
+    if (fault !== undefined) throw fault;
+  }
+
+  async #sendCut(input: Input, spec: FramingSpec): Promise<void> {
+    const { encoding, key } = this.#plan;
+    const source = encoding === undefined ? this.#open(input) : asUtf8(this.#open(input), encoding);
+    const declaresAll = spec.kind === 'length' || spec.kind === 'netstring';
+    let count = 0;
+    for await (const batch of readFrames(source, spec, declaresAll ? 2 ** 32 : MAX_DELIMITED_BYTES)) {
+      for (const frame of batch) {
+        if (!this.#producer.hasRoom) await this.#producer.ready();
+        count++;
+        if ('payload' in frame) {
+          this.#track(this.#producer.send(frame.payload, { key }), frame.sizeBytes, input, count);
+        } else if (this.#fits(frame.sizeBytes, input, count)) {
+          await this.#sendSpooled(frame.stream, input, count);
+        }
+      }
+    }
+  }
+
+  async #sendWhole(input: Input): Promise<void> {
+    const { name, sizeBytes } = input;
+    await this.#producer.ready();
+    this.#failed.signal.throwIfAborted();
+    if (sizeBytes === undefined) return this.#sendSpooled(this.#open(input), input, undefined);
+    if (sizeBytes > MAX_LOADED_FILE_BYTES) {
+      return this.#sendLarge(
+        (options) => this.#producer.sendFile(name, options),
+        sizeBytes,
+        input,
+        undefined,
+      );
+    }
+    const payload = await readFile(name);
+    this.#track(this.#producer.send(payload, { key: this.#plan.key }), payload.length, input, undefined);
+  }
+
+  async #sendSpooled(chunks: AsyncIterable<Buffer>, input: Input, count: number | undefined): Promise<void> {
+    await using spool = new Spool();
+    await spool.fill(chunks, this.#plan.maxFrameBytes);
+    const { sizeBytes } = spool;
+    if (!this.#fits(sizeBytes, input, count)) return;
+    const send = (options: StreamOptions): Promise<void> =>
+      this.#producer.sendStream(() => spool.read(), sizeBytes, options);
+    await this.#sendLarge(send, sizeBytes, input, count);
+  }
+
+  async #sendLarge(
+    send: (options: StreamOptions) => Promise<void>,
+    sizeBytes: number,
+    input: Input,
+    count: number | undefined,
+  ): Promise<void> {
+    const onProgress = (sentBytes: number): void => {
+      this.#tally.partial = { sentBytes, sizeBytes };
+    };
+    await this.#track(send({ key: this.#plan.key, onProgress }), sizeBytes, input, count);
+    this.#tally.partial = undefined;
+  }
+
+  #fits(sizeBytes: number, input: Input, count: number | undefined): boolean {
+    const { maxFrameBytes } = this.#plan;
+    if (sizeBytes <= maxFrameBytes) return true;
+    const message = `it exceeds the ${maxFrameBytes} bytes that the listener takes; check --framing, or raise maxFrameSize`;
+    this.#tally.rejected(placeOf(input, count), 'frame-too-large', message);
+    return false;
+  }
+
+  /** Never rejects: a failure that is not the frame's own stops the reading and the producer. */
+  #track(stored: Promise<void>, sizeBytes: number, input: Input, count: number | undefined): Promise<void> {
+    const tally = this.#tally;
+    tally.openCount++;
+    return stored.then(
+      (): void => {
+        tally.openCount--;
+        tally.stored(sizeBytes);
+      },
+      (error: unknown): void => {
+        if (error instanceof PenstockError && REJECTIONS.includes(error.code)) {
+          tally.openCount--;
+          tally.rejected(placeOf(input, count), error.code, error.message);
+        } else if (!this.#failed.signal.aborted) {
+          this.#failed.abort(error);
+          this.#producer.destroy(error);
+        }
+      },
+    );
+  }
+
+  /** A quiet stdin must not keep a run that has failed from ending. */
+  #open(input: Input): AsyncIterable<Buffer> {
+    return addAbortSignal(this.#failed.signal, input.open());
+  }
+}
+
+function placeOf({ name }: Input, count: number | undefined): string {
+  return count === undefined ? name : `${name}, frame ${count}`;
+}

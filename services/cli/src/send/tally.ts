@@ -1,0 +1,79 @@
+import { printable } from '../printable.ts';
+
+const REDRAW_MS = 200;
+const MAX_LISTED_REJECTIONS = 20;
+const CLEAR_LINE = '\r\x1b[K';
+const SIZE_UNITS = ['B', 'kB', 'MB', 'GB', 'TB'] as const;
+
+/** Counts what became of the frames, and is the only one to print while they are sent. */
+export class Tally {
+  rejectedCount = 0;
+  /** Frames that were handed to the producer and are neither stored nor rejected. */
+  openCount = 0;
+  /** How far the large frame now being sent has come. */
+  partial: { readonly sentBytes: number; readonly sizeBytes: number } | undefined = undefined;
+  #storedCount = 0;
+  #storedBytes = 0;
+  #startMs = performance.now();
+  #timer: NodeJS.Timeout | undefined = undefined;
+
+  /** A progress line is drawn only if `isLive`. */
+  start(isLive: boolean): void {
+    this.#startMs = performance.now();
+    if (isLive) this.#timer = setInterval(() => this.#draw(), REDRAW_MS).unref();
+  }
+
+  stored(sizeBytes: number): void {
+    this.#storedCount++;
+    this.#storedBytes += sizeBytes;
+  }
+
+  rejected(place: string, code: string, message: string): void {
+    this.rejectedCount++;
+    if (this.rejectedCount <= MAX_LISTED_REJECTIONS) this.note(`${place}: rejected as ${code}: ${message}`);
+    if (this.rejectedCount === MAX_LISTED_REJECTIONS + 1) this.note('further rejections are only counted');
+  }
+
+  note(text: string): void {
+    process.stderr.write(`${this.#timer ? CLEAR_LINE : ''}penstock: ${printable(text)}\n`);
+  }
+
+  finish(): void {
+    if (this.#timer) process.stderr.write(CLEAR_LINE);
+    clearInterval(this.#timer);
+    const unknown = this.openCount > 0 ? `; ${grouped(this.openCount)} not acknowledged` : '';
+    // Whoever closed stdout still learns the outcome from the exit status.
+    process.stdout.on('error', () => {}).write(`${this.#summary()}${unknown}\n`);
+  }
+
+  #summary(): string {
+    const seconds = (performance.now() - this.#startMs) / 1000;
+    const frameRate = this.#storedCount / seconds;
+    const frames = frameRate < 10 ? frameRate.toFixed(1) : grouped(frameRate);
+    return [
+      `stored ${grouped(this.#storedCount)} ${this.#storedCount === 1 ? 'frame' : 'frames'}`,
+      ` (${size(this.#storedBytes)}) in ${seconds.toFixed(2)} s:`,
+      ` ${frames} frames/s, ${size(this.#storedBytes / seconds)}/s`,
+      this.rejectedCount > 0 ? `; ${grouped(this.rejectedCount)} rejected` : '',
+    ].join('');
+  }
+
+  #draw(): void {
+    const { partial } = this;
+    const waiting = this.openCount > 0 ? `; ${grouped(this.openCount)} waiting` : '';
+    const line = partial
+      ? `sending ${size(partial.sentBytes)} of ${size(partial.sizeBytes)}; ${grouped(this.#storedCount)} stored`
+      : `${this.#summary()}${waiting}`;
+    // A line that wraps could not be cleared.
+    process.stderr.write(CLEAR_LINE + line.slice(0, (process.stderr.columns || 80) - 1));
+  }
+}
+
+function grouped(count: number): string {
+  return Math.round(count).toLocaleString('en-US');
+}
+
+function size(bytes: number): string {
+  const step = Math.min(SIZE_UNITS.length - 1, Math.floor(Math.log10(Math.max(1, bytes)) / 3));
+  return `${(bytes / 1000 ** step).toFixed(step === 0 ? 0 : 1)} ${SIZE_UNITS[step]}`;
+}
