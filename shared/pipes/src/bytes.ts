@@ -9,7 +9,7 @@ const { copy } = Buffer.prototype as Buffer;
 const fill: (this: Uint8Array, pattern: Uint8Array, start: number, end: number) => void =
   Buffer.prototype.fill;
 
-type BoundedIndexOf = (this: Buffer, byte: number, start: number, end: number) => number;
+type BoundedIndexOf = (this: Buffer, sought: number | Uint8Array, start: number, end: number) => number;
 const indexOf = Buffer.prototype.indexOf as BoundedIndexOf;
 /** Older versions of Node ignore the `end` argument. */
 const INDEX_OF_TAKES_END = indexOf.call(Buffer.of(0, 1), 1, 0, 1) === -1;
@@ -49,6 +49,11 @@ export function findByte(bytes: Buffer, byte: number, start: number, end: number
     for (let i = start; i < end; i++) if (bytes[i] === byte) return i;
     return -1;
   }
-  if (INDEX_OF_TAKES_END) return indexOf.call(bytes, byte, start, end);
-  return (end === bytes.length ? bytes : bytes.subarray(0, end)).indexOf(byte, start);
+  return findWithin(bytes, byte, start, end);
+}
+
+/** The index of the first `sought` that lies wholly from `start` up to `end`, or -1. */
+export function findWithin(bytes: Buffer, sought: number | Uint8Array, start: number, end: number): number {
+  if (INDEX_OF_TAKES_END) return indexOf.call(bytes, sought, start, end);
+  return (end === bytes.length ? bytes : bytes.subarray(0, end)).indexOf(sought, start);
 }

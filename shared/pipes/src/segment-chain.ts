@@ -1,5 +1,5 @@
 // Walks over linked segments. Positions count along the chain (see Segment.base), and callers check them.
-import { copyBytes, findByte } from './bytes.ts';
+import { copyBytes, findByte, findWithin } from './bytes.ts';
 import { checkRange, PipeError } from './pipe-error.ts';
 import type { Segment } from './segment.ts';
 
@@ -73,18 +73,24 @@ export function delimiterLength(delimiter: Delimiter): number {
 
 /** The position of the first `delimiter` that lies wholly from `start` up to `end`, or -1. */
 export function find(from: Segment, start: number, end: number, delimiter: Delimiter): number {
-  const isByte = typeof delimiter === 'number';
-  const firstByte = isByte ? delimiter : (delimiter[0] as number);
-  const limit = end - delimiterLength(delimiter) + 1;
   let segment = from;
-  for (let position = start; position < limit; ) {
+  for (let position = start; position + delimiterLength(delimiter) <= end; ) {
     segment = seek(segment, position);
-    const { base } = segment;
-    const stop = Math.min(base + segment.end, limit);
-    const index = findByte(segment.bytes, firstByte, position - base, stop - base);
-    if (index < 0) position = stop;
-    else if (isByte || matches(segment, base + index, delimiter)) return base + index;
-    else position = base + index + 1;
+    const { base, bytes } = segment;
+    const stop = Math.min(base + segment.end, end);
+    const index =
+      typeof delimiter === 'number'
+        ? findByte(bytes, delimiter, position - base, stop - base)
+        : findWithin(bytes, delimiter, position - base, stop - base);
+    if (index >= 0) return base + index;
+    if (typeof delimiter !== 'number') {
+      // What is left are those that begin in this segment and end in a later one.
+      const lastStart = Math.min(stop - 1, end - delimiter.length);
+      for (let at = Math.max(position, stop - delimiter.length + 1); at <= lastStart; at++) {
+        if (matches(segment, at, delimiter)) return at;
+      }
+    }
+    position = stop;
   }
   return -1;
 }
