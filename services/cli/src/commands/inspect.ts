@@ -1,0 +1,74 @@
+import { open } from 'node:fs/promises';
+import { pipeline } from 'node:stream/promises';
+import { type FramingSpec, parseFraming } from '@penstock/framing';
+import type { Command } from 'commander';
+import { frameReport } from '../inspect/frame-report.ts';
+import { surveyReport } from '../inspect/survey-report.ts';
+import { UsageError } from '../usage-error.ts';
+
+interface InspectOptions {
+  readonly framing?: string;
+  readonly bytes: string;
+}
+
+const EXAMPLES = `
+Examples:
+  penstock inspect capture.bin                  list the framings that fit
+  penstock inspect capture.bin --framing u16le  show each frame
+  penstock inspect - --framing '{"length":"u16be","offset":4}' < capture.bin
+
+The exit status is 1 when the bytes do not parse to their end, or no framing fits.`;
+
+export function registerInspect(program: Command): void {
+  program
+    .command('inspect')
+    .description('show a captured byte stream frame by frame, or list the framings that fit it')
+    .argument('<file>', 'the bytes that a sender wrote to its socket; - reads stdin')
+    .option('--framing <framing>', 'a name such as u32be or lines, or a framing object as JSON')
+    .option('--bytes <count>', 'how many bytes of each frame to show', '96')
+    .addHelpText('after', EXAMPLES)
+    .action(inspect);
+}
+
+async function inspect(file: string, options: InspectOptions): Promise<void> {
+  const spec = options.framing === undefined ? undefined : framingOption(options.framing);
+  if (!/^\d{1,6}$/.test(options.bytes)) {
+    throw new UsageError(
+      `--bytes takes a whole number below a million, not ${JSON.stringify(options.bytes)}`,
+    );
+  }
+  const capture = await openCapture(file);
+  const report =
+    spec === undefined ? surveyReport(capture) : frameReport(capture, spec, Number(options.bytes));
+  try {
+    await pipeline(withExitStatus(report), process.stdout, { end: false });
+  } catch (error) {
+    // The reader has seen enough, as `head` does.
+    if ((error as NodeJS.ErrnoException).code !== 'EPIPE') throw error;
+  }
+}
+
+/** A report yields text, and returns whether the capture parsed. */
+async function* withExitStatus(report: AsyncGenerator<string, boolean>): AsyncGenerator<string, void> {
+  if (!(yield* report)) process.exitCode = 1;
+}
+
+function framingOption(text: string): FramingSpec {
+  try {
+    return parseFraming(text);
+  } catch (error) {
+    throw new UsageError(`--framing: ${(error as Error).message}`);
+  }
+}
+
+async function openCapture(file: string): Promise<AsyncIterable<Uint8Array>> {
+  if (file === '-') return process.stdin;
+  const handle = await open(file).catch((error: NodeJS.ErrnoException) => {
+    throw new UsageError(
+      `cannot read ${file}: ${error.code === 'ENOENT' ? 'there is no such file' : error.message}`,
+    );
+  });
+  if (!(await handle.stat()).isDirectory()) return handle.createReadStream();
+  await handle.close();
+  throw new UsageError(`cannot read ${file}: it is a folder; name a file of captured bytes`);
+}
