@@ -41,7 +41,9 @@ function report(error: unknown): number {
   const isBug = error instanceof TypeError || error instanceof ReferenceError;
   const text = error instanceof Error ? (isBug && error.stack) || error.message : String(error);
   for (const line of text.split('\n')) process.stderr.write(`penstock: ${line}\n`);
-  return error instanceof UsageError ? EXIT_USAGE : EXIT_FAILED;
+  // By name, since importing the class would load the configuration's parser for every command.
+  const isBadConfig = error instanceof Error && error.name === 'ConfigError';
+  return error instanceof UsageError || isBadConfig ? EXIT_USAGE : EXIT_FAILED;
 }
 
 try {

@@ -1,4 +1,4 @@
-import { type Config, ConfigError, loadConfig, type Override } from '@penstock/ingest/config';
+import { type Config, loadConfig, type Override } from '@penstock/ingest/config';
 import { type Command, Option } from 'commander';
 import { UsageError } from '../usage-error.ts';
 
@@ -38,9 +38,5 @@ export function configOf(command: Command): Config {
   }
   const { config, ...overrides } = given;
   if (config?.value === '') throw new UsageError('--config: is empty; give the path of a file');
-  try {
-    return loadConfig({ file: config?.value, overrides });
-  } catch (error) {
-    throw error instanceof ConfigError ? new UsageError(error.message) : error;
-  }
+  return loadConfig({ file: config?.value, overrides });
 }

@@ -34,7 +34,7 @@ export function orVariable(...choices: object[]): object {
   return { anyOf: [...choices, VARIABLE] };
 }
 
-export function refuse(message: string): never {
+function refuse(message: string): never {
   throw new Error(message);
 }
 
