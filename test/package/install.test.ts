@@ -1,0 +1,122 @@
+import { cpSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { beforeAll, expect, test } from 'vitest';
+import { canRunOn } from '../../services/cli/src/launcher/runtime.ts';
+import { PAGE_FILES } from '../../services/ingest/src/admin/page-files.ts';
+import {
+  hostAndPort,
+  isPortFree,
+  REPOSITORY_ROOT,
+  run,
+  startNats,
+  tempDir,
+  waitFor,
+} from '../harness/index.ts';
+import { expectDrain, HOST_ENV, ON_FREE_PORTS, serve, succeed } from './host.ts';
+
+const INSTALL = ['install', '--no-audit', '--no-fund', '--prefer-offline'];
+const packed = tempDir();
+let tarball: string;
+
+beforeAll(async () => {
+  const name = await succeed('npm', ['pack', '--silent', '--pack-destination', packed.path], {
+    cwd: REPOSITORY_ROOT,
+  });
+  tarball = join(packed.path, name.trim());
+  return () => packed[Symbol.asyncDispose]();
+});
+
+async function install(...args) {
+  const dir = tempDir();
+  dir.write('package.json', '{ "type": "module" }');
+  await succeed('npm', [...INSTALL, ...args], { cwd: dir.path });
+  return { cwd: dir.path, bin: join(dir.path, 'node_modules/.bin/penstock') };
+}
+
+async function expectRoundTrip([command, ...args], { to, nats }) {
+  await succeed(command, [...args, 'send', '--to', to], { input: 'one\ntwo\n' });
+  const tail = ['tail', '--nats', nats, '--from', 'start', '--count', '2'];
+  expect(await succeed(command, [...args, ...tail])).toBe('one\ntwo\n');
+}
+
+test('from the tarball: the command, the status page, the libraries and their types', async () => {
+  const { cwd, bin } = await install(tarball);
+  const running = await serve([bin], cwd);
+  await expectRoundTrip([bin], running);
+
+  for (const { route } of PAGE_FILES) {
+    expect((await fetch(`http://${running.admin}${route}`)).status, route).toBe(200);
+  }
+
+  cpSync(join(import.meta.dirname, 'program.ts'), join(cwd, 'program.ts'));
+  const tsc = join(REPOSITORY_ROOT, 'node_modules/.bin/tsc');
+  await succeed(tsc, ['--strict', '--module', 'nodenext', '--target', 'es2022', 'program.ts'], {
+    cwd,
+    env: {},
+  });
+  expect(await succeed('node', ['program.js', running.to, running.nats], { cwd })).toBe('258\n');
+
+  await expectDrain(running, () => running.service.signal('SIGTERM'));
+});
+
+test('the tarball holds the schema, and names no private workspace', async () => {
+  const { path } = tempDir();
+  await succeed('tar', ['xzf', tarball, '-C', path, '--strip-components=1']);
+  const read = (file) => readFileSync(join(path, file), 'utf8');
+  const { dependencies, optionalDependencies, exports } = JSON.parse(read('package.json'));
+  expect(JSON.stringify([dependencies, optionalDependencies])).not.toContain('@penstock/');
+  expect(JSON.parse(read(exports['./config.schema.json'])).properties).toHaveProperty('listeners');
+
+  const code = readdirSync(join(path, 'dist'), { recursive: true }).filter((file) => /\.(js|ts)$/.test(file));
+  expect(code).toEqual(expect.arrayContaining(['worker.js', 'lib/client.d.ts', 'lib/pipes.d.ts']));
+  expect(code.filter((file) => /["']@penstock\//.test(read(`dist/${file}`)))).toEqual([]);
+});
+
+test('installed with -g: Ctrl-C drains it, and SIGKILL leaves nothing behind', async () => {
+  const { path } = tempDir();
+  await succeed('npm', [...INSTALL, '-g', '--prefix', path, tarball], { cwd: path });
+  const bin = join(path, 'bin/penstock');
+  const running = await serve([bin], path);
+  await expectRoundTrip([bin], running);
+  await expectDrain(running, () => process.kill(-running.service.pid, 'SIGINT'));
+
+  const { service, to, nats } = await serve([bin], path);
+  service.signal('SIGKILL');
+  for (const address of [to, nats]) await waitFor(() => isPortFree(hostAndPort(address).port));
+});
+
+test('from a git URL', async () => {
+  const { path } = tempDir();
+  const filter = (source) => !['node_modules', '.git'].includes(basename(source));
+  cpSync(REPOSITORY_ROOT, path, { recursive: true, filter });
+  const commit = ['-c', 'user.name=test', '-c', 'user.email=test@example.com', 'commit', '-m', 'Copy'];
+  for (const args of [['init'], ['add', '.'], commit]) await succeed('git', args, { cwd: path });
+
+  const { cwd, bin } = await install(`git+file://${path}`);
+  const running = await serve([bin], cwd);
+  await expectRoundTrip([bin], running);
+  await expectDrain(running, () => running.service.signal('SIGTERM'));
+});
+
+test('without optional packages: it runs on a recent Node and an outside NATS, or says what is missing', async () => {
+  const { cwd, bin } = await install('--omit=optional', tarball);
+  const recent = [process.execPath, bin];
+  const nats = await startNats();
+  const running = await serve(recent, cwd, ['--nats', nats.url]);
+  await expectRoundTrip(recent, running);
+  await expectDrain(running, () => running.service.signal('SIGTERM'));
+
+  const hostVersion = (await succeed('node', ['-p', 'process.versions.node'])).trim();
+  expect(await run(bin, ['--version'], { env: HOST_ENV })).toMatchObject(
+    canRunOn(hostVersion) ? { status: 0 } : { status: 2, stderr: expect.stringContaining('--omit=optional') },
+  );
+
+  // As on a platform for which the package has no nats-server.
+  rmSync(join(cwd, 'node_modules/penstock/node_modules/@eplightning'), { recursive: true, force: true });
+  const { status, stdout, stderr } = await run(process.execPath, [bin, 'serve', ...ON_FREE_PORTS], {
+    cwd,
+    env: { PATH: '' },
+  });
+  expect(stdout + stderr).toMatch(/no nats-server program.*--nats URL/);
+  expect(status).toBe(2);
+});
