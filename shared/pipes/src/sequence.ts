@@ -1,4 +1,4 @@
-import { asBuffer, NO_BYTES } from './bytes.ts';
+import { asBuffer, countByte, NO_BYTES } from './bytes.ts';
 import { countOf, DUMP_MAX_BYTES, hexDump, inspectAs } from './hex-dump.ts';
 import { checkRange, PipeError } from './pipe-error.ts';
 import { Segment } from './segment.ts';
@@ -152,6 +152,15 @@ export class Sequence implements Iterable<Buffer> {
     const start = this.#start;
     const position = find(this.#segmentAt(fromOffset), start + fromOffset, start + this.length, delimiter);
     return position < 0 ? -1 : position - start;
+  }
+
+  /** How often `byte` occurs. */
+  count(byte: number): number {
+    checkRange('the byte to count', byte, 0, 255);
+    this.#checkLease();
+    let count = 0;
+    for (const piece of this) count += countByte(piece, byte);
+    return count;
   }
 
   copyTo(target: Uint8Array, targetOffset = 0): void {

@@ -31,6 +31,21 @@ describe('a sequence', () => {
     await fc.assert(property, SEEDED);
   });
 
+  it('counts a byte at any alignment, among bytes that differ from it by one bit', async () => {
+    const flips = fc.array(fc.constantFrom(0, 0, 1, 0x80, 0x7f, 0xff), { maxLength: 300, size: 'max' });
+    const property = fc.property(fc.nat(255), flips, pieceSizes, fc.nat(3), (byte, flips, sizes, skip) => {
+      const bytes = Buffer.from(flips.map((flip) => byte ^ flip));
+      const start = Math.min(skip, bytes.length);
+      const expected = flips.slice(start).filter((flip) => flip === 0).length;
+      expect(segmented(bytes, sizes).slice(start).count(byte)).toBe(expected);
+    });
+    await fc.assert(property, SEEDED);
+  });
+
+  it('counts a long run of one byte', () => {
+    expect(Sequence.from(Buffer.alloc(10_001, 10)).count(10)).toBe(10_001);
+  });
+
   it("takes a reader's position, and refuses that of another sequence", () => {
     const sequence = segmented(counting(10), [3]).slice(2);
     const reader = new SequenceReader(sequence);
