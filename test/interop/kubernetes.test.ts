@@ -1,8 +1,7 @@
-import { execFileSync } from 'node:child_process';
 import { globSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { parse, parseAllDocuments } from 'yaml';
+import { parse } from 'yaml';
 import {
   connectPenstock,
   connectPlain,
@@ -17,15 +16,15 @@ import {
   u32beFrame,
   waitFor,
 } from '../harness/index.ts';
+import { kustomize } from './kustomize.ts';
 
 const ROOT = join(REPOSITORY_ROOT, 'deploy/kubernetes');
 const KUSTOMIZATIONS = globSync('**/kustomization.yaml', { cwd: ROOT }).map(dirname).sort();
-const RENDERED = Object.fromEntries(KUSTOMIZATIONS.map((name) => [name, render(name)]));
+const RENDERED = {};
+for (const name of KUSTOMIZATIONS) RENDERED[name] = await render(name);
 
-/** Needs kubectl 1.21 or later. It renders files, and talks to no cluster. */
-function render(name) {
-  const text = execFileSync('kubectl', ['kustomize', join(ROOT, name)], { encoding: 'utf8' });
-  const objects = parseAllDocuments(text).map((document) => document.toJS());
+async function render(name) {
+  const objects = await kustomize(join(ROOT, name));
   const all = (...kinds) => objects.filter(({ kind }) => kinds.includes(kind));
   const find = (kind, objectName) => all(kind).find(({ metadata }) => metadata.name === objectName);
   const pod = find('Deployment', 'penstock').spec.template.spec;
@@ -154,8 +153,7 @@ function environmentOf({ env }) {
   const values = {};
   for (const { name, value, valueFrom } of env) {
     const key = valueFrom?.secretKeyRef?.key;
-    if (key) values[name] = atob(STANDALONE.all('Secret')[0].data[key]);
-    else values[name] = value?.replace(/\$\((\w+)\)/g, (_, other) => values[other]);
+    values[name] = key ? atob(STANDALONE.all('Secret')[0].data[key]) : value;
   }
   return values;
 }
@@ -248,10 +246,9 @@ test.each(KUSTOMIZATIONS)('the service runs on the ConfigMap of %s', async (name
 
   const consumer = RENDERED[name].find('Deployment', 'consumer')?.spec.template.spec.containers[0];
   if (consumer) {
-    const { PENSTOCK_NATS } = environmentOf(consumer);
-    const tail = startCli(consumer.args, {
-      env: { PENSTOCK_NATS: PENSTOCK_NATS.replace('nats:4222', nats) },
-    });
+    const variables = environmentOf(consumer);
+    variables.PENSTOCK_NATS = variables.PENSTOCK_NATS.replace('nats:4222', nats);
+    const tail = startCli(consumer.args, { env: variables });
     await tail.until(() => tail.stdout === 'from app\nfrom a meter\n', 'the consumer printed both frames');
   }
 

@@ -30,10 +30,11 @@ spec:
           image: penstock:0.1.0
           args: [tail, --durable, printer, --from, start]
           env:
-            - name: NATS_PASSWORD
+            - { name: PENSTOCK_NATS, value: "nats://nats:4222" }
+            - { name: PENSTOCK_NATS_USER, value: penstock }
+            - name: PENSTOCK_NATS_PASSWORD
               valueFrom:
                 secretKeyRef: { name: penstock, key: nats-password }
-            - { name: PENSTOCK_NATS, value: "nats://penstock:$(NATS_PASSWORD)@nats:4222" }
           resources:
             requests: { cpu: 100m, memory: 256Mi }
             limits: { memory: 256Mi }
