@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { Readable } from 'node:stream';
 import { parseFraming } from '@penstock/framing';
 import { describe, expect, it } from 'vitest';
@@ -114,6 +115,15 @@ describe('inspect without a framing', () => {
 });
 
 describe('the inspect command', () => {
+  it('prints what docs/framing.md shows', async () => {
+    const page = readFileSync(new URL('../../../docs/framing.md', import.meta.url), 'utf8');
+    const capture = latin1('\x05\0\0\0hello\x05\0\0\0world');
+    expect(page).toContain(
+      `$ penstock inspect capture.bin\n${await report(capture)}` +
+        `$ penstock inspect capture.bin --framing u32le\n${await report(capture, 'u32le')}\`\`\``,
+    );
+  });
+
   it('exits 0 for a file that parses, and 1 for stdin that does not', async () => {
     const file = tempDir().write('capture.bin', encode('u16le', READINGS));
     const [good, bad] = await Promise.all([
