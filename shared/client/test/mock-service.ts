@@ -88,8 +88,10 @@ export class MockPeer {
       const keyEnd = 9 + body.readUInt8(8);
       const sequence = Number(body.readBigUInt64BE());
       const frame = { sequence, key: body.toString('utf8', 9, keyEnd), payload: body.subarray(keyEnd) };
-      if (sequence !== (this.frames.at(-1)?.sequence ?? sequence - 1) + 1)
-        return this.say('ERROR', 'bad-sequence');
+      if (sequence !== (this.frames.at(-1)?.sequence ?? sequence - 1) + 1) {
+        this.say('ERROR', 'bad-sequence');
+        return;
+      }
       this.frames.push(frame);
       if (onData) onData(this, frame);
       else if (!isMute) this.ack(sequence);
