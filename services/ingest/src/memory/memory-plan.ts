@@ -27,7 +27,9 @@ export function planMemory({ memoryPerWorkerBytes: total, listeners }: Config): 
   const lettersBytes = inSegments(Math.min(Math.max(ROOMY_RING_BYTES, total / 32), total / 8));
   const chunksBytes = inSegments(total / 16);
   const evenShare = ((total * 3) / 8 - lettersBytes - chunksBytes) / count;
-  const outboxBytesPerListener = inSegments(Math.min(Math.max(ROOMY_RING_BYTES, evenShare), total / 2 / count));
+  const outboxBytesPerListener = inSegments(
+    Math.min(Math.max(ROOMY_RING_BYTES, evenShare), total / 2 / count),
+  );
   const receiveBytes = Math.min(MAX_READ_BYTES, 2 ** Math.floor(Math.log2(total / 32)));
   const pipesBytes = inSegments(
     total - lettersBytes - chunksBytes - outboxBytesPerListener * count - receiveBytes,

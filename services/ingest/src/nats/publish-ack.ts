@@ -21,7 +21,8 @@ export type PublishAck =
 
 const NO_STREAM: PublishAck = {
   kind: 'failed',
-  because: 'no stream answers for the subject (no responders); create one that covers it, or wait for its leader',
+  because:
+    'no stream answers for the subject (no responders); create one that covers it, or wait for its leader',
 };
 
 /** An empty body is the server's own word that nobody listens. */
@@ -35,13 +36,21 @@ export function parsePublishAck(body: Uint8Array): PublishAck {
   return { kind: 'failed', because: 'the reply is no JetStream ack; check what else answers on the subject' };
 }
 
-function refusalOf({ err_code: code, description }: { err_code?: unknown; description?: unknown }): PublishAck {
+function refusalOf({
+  err_code: code,
+  description,
+}: {
+  err_code?: unknown;
+  description?: unknown;
+}): PublishAck {
   if (code === MESSAGE_TOO_LARGE || code === HEADERS_TOO_LARGE) return { kind: 'too-large' };
   const text = String(description).slice(0, 200);
   const remedy = code === STORE_FAILED ? '; if the stream is full, raise its limits or remove messages' : '';
   const because = `JetStream refuses messages: ${text} (${Number(code)})${remedy}`;
   const [, last] = code === JetStreamApiCodes.StreamWrongLastSequence ? (/: (\d+)$/.exec(text) ?? []) : [];
-  return last === undefined ? { kind: 'failed', because } : { kind: 'conflict', lastSequence: Number(last), because };
+  return last === undefined
+    ? { kind: 'failed', because }
+    : { kind: 'conflict', lastSequence: Number(last), because };
 }
 
 /** Reads exactly `{"stream":"NAME","seq":N}`, which nearly every ack is, without making garbage. Else gives 0. */

@@ -70,7 +70,8 @@ export class Courier {
   }
 
   confirm(number: number, receipt: number): void {
-    if (this.#settle(number, RecordState.Confirmed)) this.#ledger.receipts[this.#ledger.slotOf(number)] = receipt;
+    if (this.#settle(number, RecordState.Confirmed))
+      this.#ledger.receipts[this.#ledger.slotOf(number)] = receipt;
   }
 
   /** The record is too large, and will always be. */
@@ -150,7 +151,10 @@ export class Courier {
   #write(start: number, end: number, isResend: boolean): void {
     if (start === end) return;
     if (isResend) this.#queuedResends++;
-    this.#link.write(this.#ledger.ring.bytes.subarray(start, end), isResend ? this.#resendWritten : undefined);
+    this.#link.write(
+      this.#ledger.ring.bytes.subarray(start, end),
+      isResend ? this.#resendWritten : undefined,
+    );
   }
 
   readonly #resendWritten = (): void => {
@@ -173,7 +177,10 @@ export class Courier {
       this.#oldest = first;
       this.#oldestSinceMs = nowMs;
     } else if (nowMs - this.#oldestSinceMs >= ACK_TIMEOUT_MS) {
-      this.fail(first, `JetStream sent no ack for ${ACK_TIMEOUT_MS / 1000} s; check the stream and its leader`);
+      this.fail(
+        first,
+        `JetStream sent no ack for ${ACK_TIMEOUT_MS / 1000} s; check the stream and its leader`,
+      );
     }
   }
 

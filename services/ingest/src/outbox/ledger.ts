@@ -54,7 +54,7 @@ export class Ledger {
     this.#sharedNext = new Float64Array(memory.nextNumber);
     this.first = this.#sharedNext[0] as number;
     this.next = this.first;
-    this.ring.forEach((start) => this.#recover(start));
+    this.ring.walk((start) => this.#recover(start));
   }
 
   get count(): number {
@@ -66,7 +66,14 @@ export class Ledger {
   }
 
   /** Accepts the record that was written from `start` up to `end`. */
-  commit(start: number, end: number, messageBytes: number, frames: number, sequence: number, sender: Sender): void {
+  commit(
+    start: number,
+    end: number,
+    messageBytes: number,
+    frames: number,
+    sequence: number,
+    sender: Sender,
+  ): void {
     this.#sharedNext[0] = this.next + 1;
     this.ring.commit(end);
     const slot = this.#enter(start, end, messageBytes, frames);

@@ -71,7 +71,13 @@ export class Outbox {
    * Accepts the reader's next `payloadBytes` as one message, with `sequence` as its envelope's number.
    * When there is no room it gives false, reads nothing, and wakes the sender later.
    */
-  publish(envelope: Envelope, sequence: number, reader: SequenceReader, payloadBytes: number, sender: Sender): boolean {
+  publish(
+    envelope: Envelope,
+    sequence: number,
+    reader: SequenceReader,
+    payloadBytes: number,
+    sender: Sender,
+  ): boolean {
     const { subject } = envelope;
     const { replyPrefix, ledger } = this;
     const messageBytes = payloadBytes + (replyPrefix === undefined ? 0 : headerBytes(envelope, sequence));
@@ -120,7 +126,8 @@ export class Outbox {
 
   #stamp(nowMs: number): void {
     const { ledger } = this;
-    while (this.#firstUnstamped < ledger.next) ledger.acceptedAtMs[ledger.slotOf(this.#firstUnstamped++)] = nowMs;
+    while (this.#firstUnstamped < ledger.next)
+      ledger.acceptedAtMs[ledger.slotOf(this.#firstUnstamped++)] = nowMs;
   }
 
   /** Only from the oldest on, so that each sender hears of its frames in their order. */

@@ -52,7 +52,11 @@ export class Pack {
   extend(envelope: Envelope, sequence: number, reader: SequenceReader, payloadBytes: number): boolean {
     const at = this.#bodyEnd;
     const end = at + LENGTH_BYTES + payloadBytes;
-    if (envelope !== this.#envelope || sequence !== this.#firstSequence + this.#frames || end > this.#roomEnd) {
+    if (
+      envelope !== this.#envelope ||
+      sequence !== this.#firstSequence + this.#frames ||
+      end > this.#roomEnd
+    ) {
       return false;
     }
     const { bytes } = this.#outbox.ledger.ring;
@@ -68,7 +72,13 @@ export class Pack {
   }
 
   /** Starts a pack in which the frame fits. When the outbox has no room it gives false, and wakes the sender later. */
-  open(envelope: Envelope, sequence: number, payloadBytes: number, maxMessageBytes: number, sender: Sender): boolean {
+  open(
+    envelope: Envelope,
+    sequence: number,
+    payloadBytes: number,
+    maxMessageBytes: number,
+    sender: Sender,
+  ): boolean {
     const { subject } = envelope;
     const { ledger } = this.#outbox;
     const headersSize = mostPackHeaderBytes(envelope, sequence);

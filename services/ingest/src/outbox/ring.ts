@@ -75,7 +75,7 @@ export class Ring {
   }
 
   /** Visits the records from the oldest on. `visit` gives the end of the one that begins at `start`. */
-  forEach(visit: (start: number) => number): void {
+  walk(visit: (start: number) => number): void {
     for (let at = this.#head; at !== this.#tail; ) at = visit(this.bytes[at] === WRAP ? 0 : at);
   }
 

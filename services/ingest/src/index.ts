@@ -1,0 +1,2 @@
+export * from './config/index.ts';
+export { serve } from './serve.ts';

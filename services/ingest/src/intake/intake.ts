@@ -1,0 +1,223 @@
+import { SequenceReader } from '@penstock/pipes';
+import type { Reason } from '@penstock/protocol';
+import type { Decoded, Decoder, Undecodable } from '../decoders/decoder.ts';
+import { Counter } from '../memory/counters.ts';
+import { Pack } from '../outbox/pack.ts';
+import { type Envelope, headerBytes, mostHeaderBytes } from '../outbox/publish-record.ts';
+import { AddressBook, type Origin } from './address-book.ts';
+import { Detour, type Steps } from './detour.ts';
+import type { Route } from './route.ts';
+import { type FrameOwner, Settlement } from './settlement.ts';
+
+const decodedReader = new SequenceReader();
+
+/** Takes one origin's frames, in order, and sends each its way: message, pack, object or dead letter. */
+export class Intake {
+  readonly route: Route;
+  readonly owner: FrameOwner;
+  readonly addresses: AddressBook;
+  readonly settlement: Settlement;
+  /** Why `take` last gave false: it wants more of the frame, it waits for NATS, or the connection must end. */
+  stop: 'frame' | 'nats' | Reason = 'frame';
+  /** When it wants more: how many bytes must be at hand. */
+  neededBytes = 0;
+  #detour: Detour | undefined = undefined;
+  #steps: Steps | undefined = undefined;
+  #isAbandoning = false;
+
+  constructor(route: Route, origin: Origin, owner: FrameOwner) {
+    this.route = route;
+    this.owner = owner;
+    this.addresses = new AddressBook(route, origin);
+    this.settlement = new Settlement(owner);
+  }
+
+  /** How much of the unfinished frame's payload is consumed already. */
+  get takenBytes(): number {
+    return this.#detour?.takenBytes ?? 0;
+  }
+
+  /**
+   * Consumes what it can of a payload, and tells whether that was all. If not, call it again for the same frame.
+   * `sizeBytes` may be Infinity until the end is in sight; so long, the caller must watch `route.maxFrameBytes`.
+   */
+  take(reader: SequenceReader, sequence: number, sizeBytes: number): boolean {
+    const { route } = this;
+    if (this.#detour !== undefined) return this.#step(reader, sizeBytes);
+    if (sizeBytes > route.maxFrameBytes && sizeBytes < Infinity) {
+      return this.#reject(
+        reader,
+        sequence,
+        sizeBytes,
+        route.tooLarge(sizeBytes),
+        this.addresses.knownSubject,
+      );
+    }
+    if (route.decoder !== undefined) return this.#takeDecoded(route.decoder, reader, sequence, sizeBytes);
+    const envelope = this.addresses.envelope(undefined);
+    if (!this.#fits(envelope, sequence, sizeBytes))
+      return this.#takeUnfit(envelope, reader, sequence, sizeBytes);
+    if (reader.remaining < sizeBytes) return this.#want(sizeBytes);
+    return this.#publish(envelope, sequence, reader, sizeBytes);
+  }
+
+  /**
+   * Gives up an unfinished frame, whose leading bytes become a dead letter if there is a `reason`. Call it until
+   * it gives true. It consumes nothing.
+   */
+  abandon(reader: SequenceReader, sequence: number, sizeBytes: number, reason: Reason | undefined): boolean {
+    if (!this.#isAbandoning) {
+      this.#isAbandoning = true;
+      this.#detour ??= new Detour(this, reader, sequence, sizeBytes);
+      this.#steps = this.#detour.abandon(reason);
+    }
+    return this.#detour === undefined || this.#step(reader, sizeBytes);
+  }
+
+  #fits(envelope: Envelope, sequence: number, payloadBytes: number): boolean {
+    const { route } = this;
+    if (envelope.subject.length > route.maxSubjectBytes) return false;
+    const roomBytes = route.maxMessageBytes - payloadBytes;
+    if (route.isCore) return roomBytes >= 0;
+    return mostHeaderBytes(envelope) <= roomBytes || headerBytes(envelope, sequence) <= roomBytes;
+  }
+
+  #publish(envelope: Envelope, sequence: number, reader: SequenceReader, payloadBytes: number): boolean {
+    const { route, settlement } = this;
+    const isAccepted =
+      route.pack === undefined
+        ? route.outbox.publish(envelope, sequence, reader, payloadBytes, settlement)
+        : route.pack.extend(envelope, sequence, reader, payloadBytes) ||
+          this.#startPack(route.pack, envelope, sequence, reader, payloadBytes);
+    if (!isAccepted) return this.#waitForNats();
+    settlement.accepted(sequence);
+    route.counters.add(Counter.FramesReceived, 1);
+    return true;
+  }
+
+  #startPack(
+    pack: Pack,
+    envelope: Envelope,
+    sequence: number,
+    reader: SequenceReader,
+    sizeBytes: number,
+  ): boolean {
+    const { route, settlement } = this;
+    pack.close();
+    if (Pack.messageBytes(envelope, sequence, sizeBytes) > route.maxMessageBytes) {
+      return route.outbox.publish(envelope, sequence, reader, sizeBytes, settlement);
+    }
+    return (
+      pack.open(envelope, sequence, sizeBytes, route.maxMessageBytes, settlement) &&
+      pack.extend(envelope, sequence, reader, sizeBytes)
+    );
+  }
+
+  /** A frame that has to wait is decoded anew, since only its bytes in the pipe are within the budget. */
+  #takeDecoded(decoder: Decoder, reader: SequenceReader, sequence: number, sizeBytes: number): boolean {
+    const { route, addresses } = this;
+    if (reader.remaining < sizeBytes) return this.#want(Math.min(sizeBytes, route.maxFrameBytes + 1));
+    const decoded = decodeNext(decoder, reader, sizeBytes);
+    if ('problem' in decoded) {
+      const reason: Reason = { code: 'undecodable', message: `frame ${decoded.problem}` };
+      return this.#reject(reader, sequence, sizeBytes, reason, addresses.knownSubject);
+    }
+    const envelope = addresses.envelope(decoded);
+    const payloadBytes = decoded.payload.length;
+    if (!this.#fits(envelope, sequence, payloadBytes)) {
+      const decode = (later: SequenceReader): Decoded => decodeNext(decoder, later, sizeBytes) as Decoded;
+      return this.#detourUnfit(envelope, reader, sequence, sizeBytes, (detour: Detour) =>
+        detour.storeDecoded(envelope, decode),
+      );
+    }
+    decodedReader.reset(decoded.payload);
+    if (!this.#publish(envelope, sequence, decodedReader, payloadBytes)) return false;
+    reader.advance(sizeBytes);
+    return true;
+  }
+
+  #takeUnfit(envelope: Envelope, reader: SequenceReader, sequence: number, sizeBytes: number): boolean {
+    if (sizeBytes === Infinity && this.#fits(envelope, sequence, reader.remaining)) {
+      return this.#want(this.route.maxMessageBytes + 1);
+    }
+    return this.#detourUnfit(envelope, reader, sequence, sizeBytes, (detour: Detour) =>
+      detour.store(envelope),
+    );
+  }
+
+  #detourUnfit(
+    { subject }: Envelope,
+    reader: SequenceReader,
+    sequence: number,
+    sizeBytes: number,
+    store: (detour: Detour) => Steps,
+  ): boolean {
+    const { route } = this;
+    if (subject.length > route.maxSubjectBytes) {
+      const message = `the frame's subject has ${subject.length} bytes, and NATS allows ${route.maxSubjectBytes}`;
+      return this.#reject(reader, sequence, sizeBytes, { code: 'refused', message }, subject);
+    }
+    if (!route.knowsLimits(this.owner)) return this.#waitForNats();
+    if (!route.isCore) return this.#start(reader, sequence, sizeBytes, store);
+    const message =
+      `the frame is larger than one NATS message (${route.maxMessageBytes} bytes), and delivery: core has no ` +
+      "object store; use delivery: jetstream, or raise the server's max_payload";
+    return this.#reject(reader, sequence, sizeBytes, { code: 'refused', message }, subject);
+  }
+
+  #reject(
+    reader: SequenceReader,
+    sequence: number,
+    sizeBytes: number,
+    reason: Reason,
+    subject?: string,
+  ): boolean {
+    return this.#start(reader, sequence, sizeBytes, (detour: Detour) => detour.reject(reason, subject));
+  }
+
+  #start(
+    reader: SequenceReader,
+    sequence: number,
+    sizeBytes: number,
+    way: (detour: Detour) => Steps,
+  ): boolean {
+    this.#detour = new Detour(this, reader, sequence, sizeBytes);
+    this.#steps = way(this.#detour);
+    return this.#step(reader, sizeBytes);
+  }
+
+  #step(reader: SequenceReader, sizeBytes: number): boolean {
+    const detour = this.#detour as Detour;
+    detour.reader = reader;
+    detour.sizeBytes = sizeBytes;
+    const step = (this.#steps as Steps).next();
+    if (step.done) {
+      this.#detour = undefined;
+      this.#steps = undefined;
+      return true;
+    }
+    if (typeof step.value === 'number') return this.#want(step.value);
+    this.stop = step.value;
+    return false;
+  }
+
+  #want(neededBytes: number): false {
+    this.stop = 'frame';
+    this.neededBytes = neededBytes;
+    return false;
+  }
+
+  #waitForNats(): false {
+    this.stop = 'nats';
+    return false;
+  }
+}
+
+function decodeNext(decoder: Decoder, reader: SequenceReader, sizeBytes: number): Decoded | Undecodable {
+  const { span, spanOffset } = reader;
+  if (sizeBytes <= reader.spanRemaining)
+    return decoder.decode(span.subarray(spanOffset, spanOffset + sizeBytes));
+  const frame = Buffer.allocUnsafe(sizeBytes);
+  reader.copyTo(frame);
+  return decoder.decode(frame);
+}

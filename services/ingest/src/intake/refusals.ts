@@ -1,0 +1,72 @@
+import { SequenceReader } from '@penstock/pipes';
+import { Header, type Reason } from '@penstock/protocol';
+import type { Sender } from '../outbox/ledger.ts';
+import type { Refusal } from '../outbox/outbox.ts';
+import type { PublishRecord } from '../outbox/publish-record.ts';
+import type { Route } from './route.ts';
+import { Settlement } from './settlement.ts';
+
+const REFUSED: Reason = {
+  code: 'refused',
+  message: "NATS refuses the message as too large; the stream's limit or max_payload was lowered",
+};
+
+/** Turns accepted frames that NATS refuses for good into dead letters, one letter for each frame. */
+export class Refusals {
+  readonly #route: Route;
+  readonly #stepOutbox: () => void;
+  #progress: Generator<void, void, void> | undefined = undefined;
+
+  constructor(route: Route, stepOutbox: () => void) {
+    this.#route = route;
+    this.#stepOutbox = stepOutbox;
+  }
+
+  /** Until this gives true, it must be called with the same record. */
+  take(refusal: Refusal): boolean {
+    this.#progress ??= this.#rejectFrames(refusal);
+    if (!this.#progress.next().done) return false;
+    this.#progress = undefined;
+    return true;
+  }
+
+  *#rejectFrames({ record, sender, sequence: lastSequence }: Refusal): Generator<void, void, void> {
+    const route = this.#route;
+    // A predecessor's record has no sender, so its id is all that tells which frames it holds.
+    const settlement = sender instanceof Settlement ? sender : undefined;
+    const [, idPrefix = '', first = lastSequence] =
+      /^(.*:)(\d+)/.exec(record.headers.get(Header.Id) ?? '') ?? [];
+    const peer = record.headers.get(Header.Peer);
+    for (const [index, payload] of payloadsOf(record).entries()) {
+      const sequence = Number(first) + index;
+      const confirmed = (): void => settlement?.rejected(sequence, REFUSED);
+      if (route.isCore) confirmed();
+      else {
+        const sizeBytes = payload.length;
+        const letter = { idPrefix, sequence, peer, subject: record.subject, sizeBytes, reason: REFUSED };
+        // Every tick steps the outbox, which serves as the retry.
+        const writer: Sender & { retry(): void } = {
+          wake: this.#stepOutbox,
+          retry: (): void => {},
+          confirmed,
+        };
+        while (!route.writeLetter(letter, new SequenceReader(payload), sizeBytes, writer)) yield;
+        settlement?.letterWritten(sequence);
+      }
+      settlement?.refused();
+      route.counters.countRejected(REFUSED.code, 1);
+      route.parts.logRejection(REFUSED, peer);
+    }
+  }
+}
+
+function payloadsOf({ headers, payload }: PublishRecord): Buffer[] {
+  if (!headers.has(Header.Pack)) return [payload];
+  const payloads: Buffer[] = [];
+  for (let at = 0; at < payload.length; ) {
+    const end = at + 4 + payload.readUInt32BE(at);
+    payloads.push(payload.subarray(at + 4, end));
+    at = end;
+  }
+  return payloads;
+}

@@ -1,0 +1,152 @@
+import type { SequenceReader } from '@penstock/pipes';
+import { deadLetterSubject, Header, type Reason } from '@penstock/protocol';
+import type { Config, ListenerConfig } from '../config/config.ts';
+import { formatBytes, KIB } from '../config/units.ts';
+import { createDecoder, type Decoder } from '../decoders/decoders.ts';
+import { Counter, type ListenerCounters } from '../memory/counters.ts';
+import type { Limits } from '../nats/limits.ts';
+import type { Bucket } from '../nats/object-store.ts';
+import type { Sender } from '../outbox/ledger.ts';
+import type { Outbox } from '../outbox/outbox.ts';
+import { Pack } from '../outbox/pack.ts';
+import { CONTROL_LINE_EXTRA_BYTES, envelopeOf, headerBytes } from '../outbox/publish-record.ts';
+import { SubjectTemplate } from '../routing/subject-template.ts';
+import { type Retrier, Turnstile } from './turnstile.ts';
+
+/** Until NATS has told its limits, only a message that any server takes is accepted. */
+const SAFE_MESSAGE_BYTES = KIB;
+const MAX_CHUNK_BYTES = 256 * KIB;
+const CHUNK_HEADER_BYTES = 72;
+/** The server leaves no more room than this for a message's headers. */
+const MAX_SUBJECT_BYTES = 60 * KIB;
+
+export interface RouteParts {
+  readonly outbox: Outbox;
+  readonly letters: Outbox;
+  readonly chunks: Outbox;
+  readonly bucket: Bucket;
+  readonly counters: ListenerCounters;
+  readonly wholeFrameBytes: number;
+  logRejection(reason: Reason, peer: string | undefined): void;
+}
+
+/** What a dead letter says of its frame. */
+export interface Letter {
+  readonly idPrefix: string;
+  readonly sequence: number;
+  readonly peer: string | undefined;
+  readonly subject: string | undefined;
+  readonly sizeBytes: number;
+  readonly reason: Reason;
+}
+
+/** Where one listener's frames go on one worker, and how large they may be. Its connections share it. */
+export class Route {
+  readonly listener: ListenerConfig;
+  readonly parts: RouteParts;
+  readonly outbox: Outbox;
+  readonly counters: ListenerCounters;
+  readonly pack: Pack | undefined;
+  readonly decoder: Decoder | undefined;
+  readonly template: SubjectTemplate;
+  readonly turnstile = new Turnstile();
+  readonly isCore: boolean;
+  readonly maxSubjectBytes: number;
+  /** The limit for a frame that must be held whole: a delimited one, or one that is decoded. */
+  readonly maxWholeBytes: number;
+  /** The limit for any frame. */
+  readonly maxFrameBytes: number;
+  maxMessageBytes = SAFE_MESSAGE_BYTES;
+  maxLetterBytes = SAFE_MESSAGE_BYTES;
+  maxChunkBytes = 0;
+  objectAgeMs = 0;
+  readonly #letterSubject: string;
+  /** Undefined once the limits are known. */
+  #awaitingLimits: Set<Retrier> | undefined = new Set();
+
+  constructor(listener: ListenerConfig, { nats }: Config, parts: RouteParts) {
+    const { outbox } = parts;
+    this.listener = listener;
+    this.parts = parts;
+    this.outbox = outbox;
+    this.counters = parts.counters;
+    this.pack =
+      listener.pack && outbox.replyPrefix !== undefined ? new Pack(outbox, outbox.replyPrefix) : undefined;
+    this.decoder = createDecoder(listener.decode);
+    this.template = new SubjectTemplate(listener.subject, listener.name);
+    this.isCore = listener.delivery === 'core';
+    this.maxSubjectBytes = Math.min(
+      nats.maxControlLineBytes - CONTROL_LINE_EXTRA_BYTES,
+      MAX_SUBJECT_BYTES,
+      outbox.maxMessageBytes(0) >> 2,
+    );
+    this.maxWholeBytes = Math.min(listener.maxFrameBytes, parts.wholeFrameBytes);
+    this.maxFrameBytes = this.decoder === undefined ? listener.maxFrameBytes : this.maxWholeBytes;
+    this.#letterSubject = deadLetterSubject(nats.stream.name, listener.name);
+  }
+
+  setLimits(limits: Limits, streamBytes: number, maxPayloadBytes: number): void {
+    const { letters, chunks, bucket, wholeFrameBytes } = this.parts;
+    const fitting = (outbox: Outbox, subjectBytes: number, limitBytes: number): number =>
+      Math.min(
+        outbox.maxMessageBytes(subjectBytes + CONTROL_LINE_EXTRA_BYTES),
+        limitBytes,
+        maxPayloadBytes,
+        wholeFrameBytes,
+      );
+    this.maxMessageBytes = fitting(this.outbox, this.maxSubjectBytes, streamBytes);
+    this.maxLetterBytes = fitting(letters, this.#letterSubject.length, limits.letterBytes);
+    const chunkMessageBytes = fitting(chunks, bucket.chunkSubject('').length + KIB, limits.chunkBytes);
+    this.maxChunkBytes = Math.max(1, Math.min(MAX_CHUNK_BYTES, chunkMessageBytes - CHUNK_HEADER_BYTES));
+    this.objectAgeMs = limits.objectAgeMs;
+    for (const waiter of this.#awaitingLimits ?? []) waiter.retry();
+    this.#awaitingLimits = undefined;
+  }
+
+  /** When this gives false, the waiter is asked to retry once they are known. */
+  knowsLimits(waiter: Retrier): boolean {
+    return this.#awaitingLimits?.add(waiter) === undefined;
+  }
+
+  /** The reason for a frame over `maxFrameBytes`. */
+  tooLarge(sizeBytes: number): Reason {
+    const size = Number.isSafeInteger(sizeBytes) ? sizeBytes.toLocaleString('en-US') : 'over 2^53';
+    const limit =
+      sizeBytes > this.listener.maxFrameBytes
+        ? `maxFrameSize (${formatBytes(this.listener.maxFrameBytes)})`
+        : `${formatBytes(this.maxWholeBytes)}, the most that is held whole (an eighth of memoryPerWorker)`;
+    return { code: 'frame-too-large', message: `frame of ${size} bytes exceeds ${limit}` };
+  }
+
+  /**
+   * Accepts a dead letter with as many of the reader's next `availableBytes` as fit, and leaves the reader where
+   * it was. When it gives false, the sender is woken or asked to retry later.
+   */
+  writeLetter(
+    letter: Letter,
+    reader: SequenceReader,
+    availableBytes: number,
+    sender: Sender & Retrier,
+  ): boolean {
+    const { idPrefix, sequence, peer, subject, sizeBytes, reason } = letter;
+    const envelope = envelopeOf(this.#letterSubject, Header.Id, idPrefix, {
+      [Header.Peer]: peer,
+      [Header.Error]: reason.code,
+      [Header.Size]: BigInt(sizeBytes).toString(),
+      [Header.Subject]:
+        subject !== undefined && subject.length <= this.maxLetterBytes / 2 ? subject : undefined,
+    });
+    const roomBytes = Math.max(0, this.maxLetterBytes - headerBytes(envelope, sequence));
+    if (availableBytes > roomBytes && !this.knowsLimits(sender)) return false;
+    const count = Math.min(availableBytes, roomBytes);
+    if (!this.parts.letters.publish(envelope, sequence, reader, count, sender)) return false;
+    reader.rewind(count);
+    return true;
+  }
+
+  /** For a frame that was never accepted. */
+  countRejected({ code }: Reason): void {
+    this.counters.add(Counter.FramesReceived, 1);
+    this.counters.countRejected(code, 1);
+  }
+}

@@ -1,0 +1,47 @@
+// All that the service knows of the NATS client's insides. Its version is pinned, and each use has a fall-back.
+import { Socket } from 'node:net';
+import { headers as createHeaders, type NatsConnection } from '@nats-io/transport-node';
+import { readRecord } from '../outbox/publish-record.ts';
+
+interface Protocol {
+  readonly connected?: boolean;
+  readonly transport?: { readonly socket?: unknown };
+  flushPending?(): void;
+}
+
+function protocolOf(connection: NatsConnection): Protocol {
+  return (connection as { protocol?: Protocol }).protocol ?? {};
+}
+
+/**
+ * Sends whole publish records, and borrows their bytes until `done`. Writing to the client's socket spares the
+ * copy into its own buffer, and tells when the bytes have left.
+ */
+export function writeRecords(connection: NatsConnection, records: Buffer, done?: () => void): void {
+  const protocol = protocolOf(connection);
+  const socket = protocol.transport?.socket;
+  if (socket instanceof Socket && protocol.connected === true && protocol.flushPending !== undefined) {
+    // What the client has queued goes first, such as the subscription that the acks will need.
+    protocol.flushPending();
+    socket.write(records, done);
+    return;
+  }
+  if (protocol.connected !== false && !connection.isClosed()) publishEach(connection, records);
+  if (done !== undefined) queueMicrotask(done);
+}
+
+function publishEach(connection: NatsConnection, records: Buffer): void {
+  for (let at = 0; at < records.length; ) {
+    const { subject, reply, headers, payload, end } = readRecord(records, at);
+    const copy = headers.size > 0 ? createHeaders() : undefined;
+    for (const [name, value] of headers) copy?.set(name, value);
+    connection.publish(subject, Buffer.from(payload), { reply, headers: copy });
+    at = end;
+  }
+}
+
+/** The client waits for its writes to leave before it reconnects, and to a frozen server they never do. */
+export function dropSocket(connection: NatsConnection): void {
+  const socket = protocolOf(connection).transport?.socket;
+  if (socket instanceof Socket) socket.destroy();
+}

@@ -1,0 +1,123 @@
+import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import {
+  AuthorizationError,
+  connect,
+  credsAuthenticator,
+  type NatsConnection,
+  type NodeConnectionOptions,
+  nkeyAuthenticator,
+  PermissionViolationError,
+  type Status,
+} from '@nats-io/transport-node';
+import { backoffMs } from '../backoff.ts';
+import type { NatsConfig } from '../config/config.ts';
+import { messageOf } from '../config/problems.ts';
+import { dropSocket } from './client-internals.ts';
+
+const CONNECT_TIMEOUT_MS = 3000;
+/** Two pings without an answer end the connection, so a frozen server is left within three intervals. */
+const PING_INTERVAL_MS = 2000;
+const FIRST_RETRY_MS = 50;
+const MAX_RETRY_MS = 1000;
+const NKEY_SEED = /\bS[A-Z2-7]{57}\b/;
+
+export interface NatsEvents {
+  /** The connection came or went. Whatever was in flight gets no answer. */
+  changed(): void;
+  denied(error: PermissionViolationError): void;
+}
+
+/** One thread's connection to NATS, which it never stops trying to have. */
+export class NatsClient {
+  /** Set from the first contact on. It may be reconnecting. */
+  connection: NatsConnection | undefined = undefined;
+  /** The cause and what to do, or undefined while connected. */
+  downBecause: string | undefined = 'connecting to NATS';
+  readonly #config: NatsConfig;
+  readonly #name: string;
+  readonly #events: NatsEvents;
+  #failures = 0;
+
+  constructor(config: NatsConfig, name: string, events: NatsEvents) {
+    this.#config = config;
+    this.#name = name;
+    this.#events = events;
+  }
+
+  /** Lasts as long as the thread. */
+  async run(): Promise<never> {
+    for (;;) {
+      try {
+        const connection = await connect(this.#options());
+        this.connection = connection;
+        this.#become(undefined);
+        for await (const status of connection.status()) this.#note(connection, status);
+        this.#become(this.#explain((await connection.closed()) ?? 'the connection closed'));
+      } catch (error) {
+        this.#become(this.#explain(error));
+      }
+      await sleep(this.#retryDelayMs());
+    }
+  }
+
+  #note(connection: NatsConnection, status: Status): void {
+    if (status.type === 'reconnect') this.#become(undefined);
+    else if (status.type === 'staleConnection') {
+      this.#become(this.downBecause ?? this.#explain('it answers no ping'));
+      dropSocket(connection);
+    } else if (status.type === 'disconnect') {
+      this.#become(this.downBecause ?? this.#explain('the connection was lost'));
+    } else if (status.type === 'error') {
+      if (status.error instanceof PermissionViolationError) this.#events.denied(status.error);
+      else this.#become(this.#explain(status.error));
+      // Any other error is the server's last word, and leaving makes sure that a reconnect follows.
+      if (this.downBecause !== undefined) dropSocket(connection);
+    }
+  }
+
+  #become(downBecause: string | undefined): void {
+    if (downBecause === undefined) this.#failures = 0;
+    else if (downBecause === this.downBecause) return;
+    this.downBecause = downBecause;
+    this.#events.changed();
+  }
+
+  #explain(cause: unknown): string {
+    const where = `NATS at ${this.#config.servers.join(', ')}`;
+    if (cause instanceof AuthorizationError) {
+      return `${where} refuses the login (${cause.message}); check the user, token, creds file or NKey under nats`;
+    }
+    const what = cause === undefined ? 'it closed the connection' : messageOf(cause);
+    return `cannot reach ${where} (${what}); check that it runs, and its address and TLS settings`;
+  }
+
+  #retryDelayMs(): number {
+    return backoffMs(++this.#failures, FIRST_RETRY_MS, MAX_RETRY_MS);
+  }
+
+  #options(): NodeConnectionOptions {
+    const { servers, user, password, token, credsFile, nkeyFile, tls } = this.#config;
+    // The files are read at each login, so renewed ones need no restart.
+    const readSeed = (file: string): Buffer =>
+      Buffer.from(NKEY_SEED.exec(readFileSync(file, 'utf8'))?.[0] ?? '');
+    const authenticator =
+      (credsFile !== undefined && credsAuthenticator(() => readFileSync(credsFile))) ||
+      (nkeyFile !== undefined && nkeyAuthenticator(() => readSeed(nkeyFile)));
+    return {
+      servers: [...servers],
+      name: this.#name,
+      user,
+      pass: password,
+      token,
+      ...(authenticator && { authenticator }),
+      ...(tls && { tls: { ...tls } }),
+      timeout: CONNECT_TIMEOUT_MS,
+      pingInterval: PING_INTERVAL_MS,
+      maxReconnectAttempts: -1,
+      ignoreAuthErrorAbort: true,
+      reconnectDelayHandler: (): number => this.#retryDelayMs(),
+      noAsyncTraces: true,
+    };
+  }
+}

@@ -1,0 +1,130 @@
+import type { Msg, NatsConnection, PermissionViolationError, Subscription } from '@nats-io/transport-node';
+import type { NatsConfig } from '../config/config.ts';
+import type { Link } from '../outbox/courier.ts';
+import { writeRecords } from './client-internals.ts';
+import { NatsClient } from './nats-client.ts';
+import { type PublishAck, parsePublishAck } from './publish-ack.ts';
+
+const DOT = 0x2e;
+const ZERO = 0x30;
+const RESUBSCRIBE_MS = 1000;
+
+export interface LinkEvents {
+  /** The link came or went. Whatever was in flight gets no answer. */
+  changed(): void;
+  answered(outbox: number, record: number, ack: PublishAck): void;
+  denied(subjects: ReadonlySet<string>): void;
+}
+
+/** A worker's way to NATS. Acks come to `<inbox>.<outbox>.<record>`. */
+export class NatsLink implements Link {
+  maxPayloadBytes: number | undefined = undefined;
+  readonly client: NatsClient;
+  /** Undefined when no listener uses JetStream, so that such a user needs no right to subscribe. */
+  readonly #inbox: string | undefined;
+  readonly #events: LinkEvents;
+  #subscribedOn: NatsConnection | undefined = undefined;
+  #acks: Subscription | undefined = undefined;
+  #isInboxDenied = false;
+  #deniedSubjects = new Set<string>();
+  #flushes: (() => void)[] = [];
+  #isReportDue = false;
+
+  constructor(config: NatsConfig, name: string, inbox: string | undefined, events: LinkEvents) {
+    this.#inbox = inbox;
+    this.#events = events;
+    this.client = new NatsClient(config, name, {
+      changed: (): void => this.#changed(),
+      denied: (error: PermissionViolationError): void => this.#denied(error),
+    });
+  }
+
+  get isUp(): boolean {
+    return this.client.downBecause === undefined;
+  }
+
+  /** Why frames cannot be stored through this link, or undefined while they can. */
+  get downBecause(): string | undefined {
+    if (!this.isUp || !this.#isInboxDenied) return this.client.downBecause;
+    return 'permission denied: the NATS user may not subscribe to _INBOX.>, where acks arrive; allow that subject';
+  }
+
+  write(bytes: Buffer, done?: () => void): void {
+    writeRecords(this.client.connection as NatsConnection, bytes, done);
+  }
+
+  flush(done: () => void): void {
+    const confirm = (): void => {
+      this.#flushes.push(done);
+      this.#reportSoon();
+    };
+    // A failed flush is a lost connection, and `changed` tells of that.
+    this.client.connection?.flush().then(confirm, (): void => {});
+  }
+
+  #changed(): void {
+    const { connection } = this.client;
+    if (this.isUp && connection !== undefined) {
+      this.maxPayloadBytes = connection.info?.max_payload ?? this.maxPayloadBytes;
+      this.#subscribe(connection);
+    }
+    this.#events.changed();
+  }
+
+  #subscribe(connection: NatsConnection): void {
+    if (this.#inbox === undefined) return;
+    if (connection === this.#subscribedOn && this.#acks?.isClosed() === false) return;
+    this.#subscribedOn = connection;
+    const acks = connection.subscribe(`${this.#inbox}.>`, {
+      callback: (error: Error | null, message: Msg): void => {
+        if (error === null) this.#answered(message);
+      },
+    });
+    this.#acks = acks;
+    if (!this.#isInboxDenied) return;
+    this.flush((): void => {
+      if (acks.isClosed()) return;
+      this.#isInboxDenied = false;
+      this.#events.changed();
+    });
+  }
+
+  #answered({ subject, data }: Msg): void {
+    let outbox = 0;
+    let number = 0;
+    for (let at = (this.#inbox as string).length + 1; at < subject.length; at++) {
+      const code = subject.charCodeAt(at);
+      if (code === DOT) outbox = number;
+      number = code === DOT ? 0 : number * 10 + code - ZERO;
+    }
+    this.#events.answered(outbox, number, parsePublishAck(data));
+  }
+
+  #denied({ operation, subject }: PermissionViolationError): void {
+    if (operation === 'publish') {
+      this.#deniedSubjects.add(subject);
+      this.#reportSoon();
+    } else if (subject === `${this.#inbox}.>`) {
+      this.#isInboxDenied = true;
+      this.#events.changed();
+      setTimeout((): void => this.#changed(), RESUBSCRIBE_MS);
+    }
+  }
+
+  /** The client tells of a denial later than of the flush that followed it, so both wait and are put in order. */
+  #reportSoon(): void {
+    if (this.#isReportDue) return;
+    this.#isReportDue = true;
+    setImmediate((): void => {
+      const subjects = this.#deniedSubjects;
+      const flushes = this.#flushes;
+      this.#isReportDue = false;
+      this.#flushes = [];
+      if (subjects.size > 0) {
+        this.#deniedSubjects = new Set();
+        this.#events.denied(subjects);
+      }
+      for (const done of flushes) done();
+    });
+  }
+}

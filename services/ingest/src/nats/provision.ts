@@ -1,0 +1,170 @@
+import {
+  DiscardPolicy,
+  JetStreamApiCodes,
+  JetStreamApiError,
+  type JetStreamManager,
+  jetstreamManager,
+  StorageType,
+  type StreamConfig,
+} from '@nats-io/jetstream';
+import { Objm } from '@nats-io/obj';
+import { millis, type NatsConnection, nanos } from '@nats-io/transport-node';
+import { deadLetterStream, deadLetterSubject, largeBucket } from '@penstock/protocol';
+import type { Config, ListenerConfig } from '../config/config.ts';
+import { messageOf } from '../config/problems.ts';
+import { SubjectTemplate } from '../routing/subject-template.ts';
+import type { Limits } from './limits.ts';
+
+const REQUEST_TIMEOUT_MS = 3000;
+const SUBJECTS_OVERLAP = 10065;
+const DEFAULT_MAX_PAYLOAD_BYTES = 1024 * 1024;
+
+export interface Provision {
+  readonly limits: Limits;
+  /** What is amiss, though frames may flow. */
+  readonly warnings: readonly string[];
+  /** A step failed that may work later. */
+  readonly hasFailed: boolean;
+}
+
+/** Creates the streams that are missing, alters none, and learns their limits. Throws if the main one fails. */
+export async function provision(connection: NatsConnection, config: Config): Promise<Provision> {
+  const manager = await jetstreamManager(connection, { checkAPI: false, timeout: REQUEST_TIMEOUT_MS });
+  const survey = new Survey(manager, config);
+  const maxPayloadBytes = connection.info?.max_payload ?? DEFAULT_MAX_PAYLOAD_BYTES;
+  const usesJetStream = config.listeners.some(({ delivery }: ListenerConfig) => delivery === 'jetstream');
+  if (usesJetStream && config.nats.stream.create) await survey.createMainStream();
+  const listenerStreams: StreamConfig[][] = [];
+  for (const listener of config.listeners) listenerStreams.push(await survey.streamsOf(listener));
+  const letters = usesJetStream ? await survey.letterStream() : [];
+  const bucket = usesJetStream ? await survey.bucketStream(listenerStreams.flat()) : [];
+  const limits = {
+    maxPayloadBytes,
+    listenerBytes: listenerStreams.map(lowestLimit),
+    letterBytes: lowestLimit(letters),
+    chunkBytes: lowestLimit(bucket),
+    objectAgeMs: bucket[0] === undefined ? 2 * config.nats.stream.maxAgeMs : millis(bucket[0].max_age),
+  };
+  return { limits, warnings: survey.warnings, hasFailed: survey.hasFailed };
+}
+
+class Survey {
+  readonly warnings: string[] = [];
+  hasFailed = false;
+  readonly #manager: JetStreamManager;
+  readonly #nats: Config['nats'];
+
+  constructor(manager: JetStreamManager, { nats }: Config) {
+    this.#manager = manager;
+    this.#nats = nats;
+  }
+
+  async createMainStream(): Promise<void> {
+    const { name, subjects, maxBytes = -1 } = this.#nats.stream;
+    if ((await this.#find(name)) !== undefined) return;
+    try {
+      await this.#add(name, subjects, maxBytes, DiscardPolicy.New);
+    } catch (error) {
+      if (!(error instanceof JetStreamApiError) || error.code !== SUBJECTS_OVERLAP) throw error;
+      this.warnings.push(`the stream ${name} is not created, since another stream has some of its subjects`);
+    }
+  }
+
+  streamsOf({ name, subject, delivery }: ListenerConfig): Promise<StreamConfig[]> {
+    const { pattern } = new SubjectTemplate(subject, name);
+    return this.#attempt(`look up the streams for ${pattern}`, async (): Promise<StreamConfig[]> => {
+      if (delivery === 'core') return [];
+      const found = await this.#manager.streams.list(pattern).next();
+      if (found.length === 0) {
+        this.warnings.push(
+          `${name}: no stream covers ${pattern}, so its frames will wait; create one, or change its subject`,
+        );
+      }
+      return found.map((stream) => stream.config);
+    });
+  }
+
+  letterStream(): Promise<StreamConfig[]> {
+    const { stream, deadLetterBytes } = this.#nats;
+    const name = deadLetterStream(stream.name);
+    const subjects = [deadLetterSubject(stream.name, '>')];
+    return this.#ensure(name, 'rejected frames', () =>
+      this.#add(name, subjects, deadLetterBytes, DiscardPolicy.Old),
+    );
+  }
+
+  async bucketStream(pointerStreams: readonly StreamConfig[]): Promise<StreamConfig[]> {
+    const { name, replicas, maxAgeMs } = this.#nats.stream;
+    const bucket = largeBucket(name);
+    // A stream that was there already may keep its pointers longer than the configuration says.
+    const agesMs =
+      pointerStreams.length > 0 ? pointerStreams.map(({ max_age }) => millis(max_age)) : [maxAgeMs];
+    const pointerAgeMs = Math.max(...agesMs.map((ageMs: number) => ageMs || Infinity));
+    const ttl = pointerAgeMs === Infinity ? 0 : nanos(2 * pointerAgeMs);
+    const found = await this.#ensure(`OBJ_${bucket}`, 'large frames', () =>
+      new Objm(this.#manager.jetstream()).create(bucket, { ttl, replicas, storage: StorageType.File }),
+    );
+    if (found.some(({ max_age }) => max_age > 0 && millis(max_age) <= pointerAgeMs)) {
+      this.warnings.push(
+        `objects in ${bucket} expire before the messages that point to them; raise its max age`,
+      );
+    }
+    return found;
+  }
+
+  #ensure(name: string, users: string, create: () => Promise<unknown>): Promise<StreamConfig[]> {
+    return this.#attempt(`set up the stream ${name}`, async (): Promise<StreamConfig[]> => {
+      let found = await this.#find(name);
+      if (found === undefined && this.#nats.stream.create) {
+        await create();
+        found = await this.#find(name);
+      }
+      if (found !== undefined) return [found];
+      this.warnings.push(`the stream ${name} is missing, so ${users} will wait; create it`);
+      return [];
+    });
+  }
+
+  async #attempt(what: string, step: () => Promise<StreamConfig[]>): Promise<StreamConfig[]> {
+    try {
+      return await step();
+    } catch (error) {
+      this.hasFailed = true;
+      this.warnings.push(`cannot ${what}: ${messageOf(error)}`);
+      return [];
+    }
+  }
+
+  async #find(name: string): Promise<StreamConfig | undefined> {
+    try {
+      return (await this.#manager.streams.info(name)).config;
+    } catch (error) {
+      if (error instanceof JetStreamApiError && error.code === JetStreamApiCodes.StreamNotFound)
+        return undefined;
+      throw error;
+    }
+  }
+
+  #add(
+    name: string,
+    subjects: readonly string[],
+    maxBytes: number,
+    discard: DiscardPolicy,
+  ): Promise<unknown> {
+    const { replicas, maxAgeMs, duplicateWindowMs } = this.#nats.stream;
+    return this.#manager.streams.add({
+      name,
+      subjects: [...subjects],
+      storage: StorageType.File,
+      num_replicas: replicas,
+      max_age: nanos(maxAgeMs),
+      max_bytes: maxBytes,
+      duplicate_window: nanos(Math.min(duplicateWindowMs, maxAgeMs || Infinity)),
+      discard,
+    });
+  }
+}
+
+function lowestLimit(streams: readonly StreamConfig[]): number {
+  return Math.min(...streams.map(({ max_msg_size: size }) => (size > 0 ? size : Infinity)));
+}

@@ -1,0 +1,44 @@
+import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
+import type { Reason } from '@penstock/protocol';
+import type { Origin } from '../intake/address-book.ts';
+import type { SessionHost } from './session.ts';
+
+const NO_NAME = '_';
+const INSTANCE_BYTES = 12;
+
+/** For a protocol that carries no identity of its own. */
+export function anonymousOrigin({ certificateName, peer }: SessionHost): Origin {
+  return { producer: certificateName ?? NO_NAME, instance: randomInstance(), peer };
+}
+
+export function randomInstance(): string {
+  return randomBytes(INSTANCE_BYTES).toString('base64url');
+}
+
+/** Why the peer may not send as `producer`, or undefined if it may. The answer tells no stranger who exists. */
+export function refuseIdentity(
+  host: SessionHost,
+  producer: string,
+  token: string | undefined,
+): Reason | undefined {
+  const { certificateName } = host;
+  if (certificateName !== undefined && certificateName !== producer) {
+    const message = `the client certificate is for ${JSON.stringify(certificateName)}; use that name as the producer`;
+    return { code: 'unauthorized', message };
+  }
+  const { tokens } = host.route.listener;
+  if (tokens === undefined) return undefined;
+  const expected = tokens.get(producer);
+  if (isSameSecret(token ?? '', expected ?? '') && expected !== undefined) return undefined;
+  const problem = token === undefined ? 'this listener needs a token' : "the token is not this producer's";
+  return { code: 'unauthorized', message: `${problem}; check the producer's name and token against tokens` };
+}
+
+/** Digests have one length, so the time tells nothing of either secret's. */
+function isSameSecret(given: string, expected: string): boolean {
+  return timingSafeEqual(sha256(given), sha256(expected));
+}
+
+function sha256(text: string): Buffer {
+  return createHash('sha256').update(text).digest();
+}

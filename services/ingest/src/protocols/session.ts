@@ -1,0 +1,77 @@
+import type { SequenceReader } from '@penstock/pipes';
+import type { Reason } from '@penstock/protocol';
+import type { ConnectionInfo } from '../admin/service-view.ts';
+import type { Intake } from '../intake/intake.ts';
+import type { Route } from '../intake/route.ts';
+import type { FrameOwner } from '../intake/settlement.ts';
+
+/**
+ * Why a session stopped reading: it is between frames, wants the rest of one, waits for NATS, or waits for the
+ * peer to read its replies. A reason says that the bytes are bad, and ends the connection.
+ */
+export type Stop = 'nothing' | 'frame' | 'nats' | 'peer' | Reason;
+
+export type FrameProgress = NonNullable<ConnectionInfo['frame']>;
+
+/** The connection, as its protocol sees it. */
+export interface SessionHost extends FrameOwner {
+  readonly route: Route;
+  readonly peer: string;
+  readonly certificateName: string | undefined;
+  /** Too many replies are unsent. A session that would write more stops with `peer`. */
+  readonly isBacklogged: boolean;
+  /** Queues one reply, which goes out whole with the others of this turn. */
+  write(unit: Buffer): void;
+  /** Closes our side, and reads on. */
+  endWrites(reason: Reason): void;
+  /** For a protocol whose peer chooses its own. 0 never closes a quiet peer. */
+  setIdleTimeout(timeoutMs: number): void;
+}
+
+/** One connection's protocol: it turns bytes into frames and replies, and touches no socket and no clock. */
+export interface Session {
+  readonly intake: Intake | undefined;
+  /** Frames of any kind that were read to their end. Each one starts the frame's time limit anew. */
+  readonly framesSeen: number;
+  /** After `frame`: how many bytes the pipe may have to hold before the session consumes some. */
+  readonly neededBytes: number;
+  /** It owes the peer no further reply. */
+  readonly isSettled: boolean;
+  readonly sendsPings: boolean;
+
+  /** Consumes what it can. `atEnd` says that the peer closed in good order behind these bytes. */
+  read(reader: SequenceReader, atEnd: boolean): Stop;
+  /** No more will be read. Lets go of an unfinished frame, and is called until it gives true. */
+  abandon(reader: SequenceReader, reason: Reason): boolean;
+  /** The unfinished frame, given how many bytes the pipe holds. Undefined if none has begun. */
+  progress(heldBytes: number): FrameProgress | undefined;
+  /** A guess at why the first frame does not end, as a clause. */
+  hint(): string | undefined;
+
+  /** Writes the acks that are due. It is called at most once in a turn. */
+  acknowledge(): void;
+  rejected(sequence: number, reason: Reason): void;
+  ping(): void;
+  /** Asks the peer to finish and close. */
+  goodbye(reason: Reason): void;
+  /** Writes the last words, after which the connection closes. */
+  close(reason: Reason | undefined): void;
+}
+
+/** Stands in while PROXY, TLS or an HTTP upgrade has the socket. */
+export const HANDSHAKE: Session = {
+  intake: undefined,
+  framesSeen: -1,
+  neededBytes: 0,
+  isSettled: true,
+  sendsPings: false,
+  read: (): Stop => 'frame',
+  abandon: (): boolean => true,
+  progress: (): undefined => undefined,
+  hint: (): undefined => undefined,
+  acknowledge: (): void => {},
+  rejected: (): void => {},
+  ping: (): void => {},
+  goodbye: (): void => {},
+  close: (): void => {},
+};

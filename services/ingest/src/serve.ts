@@ -1,0 +1,35 @@
+import type { Config } from './config/config.ts';
+import { createLogger } from './logger.ts';
+import { type EmbeddedServer, startEmbeddedServer } from './nats/embedded-server.ts';
+import { LogSink } from './supervisor/log-sink.ts';
+import { Supervisor } from './supervisor/supervisor.ts';
+
+/**
+ * Runs the service until a signal has drained it, and gives the exit status. It leaves threads and timers
+ * behind, so the caller exits. Throws if the service cannot start.
+ */
+export async function serve(config: Config): Promise<number> {
+  const sink = await LogSink.open(config);
+  const log = createLogger(config, sink.write);
+  let embedded: EmbeddedServer | undefined;
+  if (config.nats.servers.length === 0) embedded = await startEmbeddedServer(config.nats.embedded, log);
+  const servers = embedded === undefined ? config.nats.servers : [embedded.url];
+  const supervisor = new Supervisor({ ...config, nats: { ...config.nats, servers } }, log, sink);
+
+  let signals = 0;
+  const onSignal = (signal: NodeJS.Signals): void => {
+    if (signals++ > 0) {
+      log.error(`a second ${signal}: stopping at once, with whatever is unconfirmed`);
+      process.exit(1);
+    }
+    supervisor.drain();
+  };
+  process.on('SIGTERM', onSignal).on('SIGINT', onSignal);
+  try {
+    return await supervisor.run();
+  } finally {
+    // The workers would go on to report that the embedded server has gone.
+    sink.isClosed = true;
+    await embedded?.stop();
+  }
+}

@@ -1,0 +1,45 @@
+import type { ConnectionInfo, ConnectionPage, ConnectionQuery } from '../admin/service-view.ts';
+import type { Listing } from '../mailbox.ts';
+import type { WorkerSeat } from './worker-seat.ts';
+
+const ANSWER_TIMEOUT_MS = 1000;
+
+/** Asks the workers for their connections, and makes one page of their answers. */
+export class Listings {
+  readonly #pending = new Map<number, (listing: Listing | undefined) => void>();
+  #nextId = 0;
+
+  /** One worker after another, so that each is asked only for its part of the page. */
+  async page(seats: readonly WorkerSeat[], query: ConnectionQuery): Promise<ConnectionPage> {
+    const connections: ConnectionInfo[] = [];
+    const unanswered: number[] = [];
+    let total = 0;
+    for (const seat of seats) {
+      const part = {
+        ...query,
+        offset: Math.max(0, query.offset - total),
+        limit: query.limit - connections.length,
+      };
+      const listing = await this.#ask(seat, part);
+      if (listing === undefined) unanswered.push(seat.index);
+      total += listing?.total ?? 0;
+      connections.push(...(listing?.connections ?? []));
+    }
+    return { total, connections, unanswered };
+  }
+
+  answered(id: number, listing: Listing | undefined): void {
+    this.#pending.get(id)?.(listing);
+    this.#pending.delete(id);
+  }
+
+  async #ask(seat: WorkerSeat, query: ConnectionQuery): Promise<Listing | undefined> {
+    if (!seat.isRunning || seat.silentMs >= ANSWER_TIMEOUT_MS) return undefined;
+    const id = this.#nextId++;
+    const timer = setTimeout((): void => this.answered(id, undefined), ANSWER_TIMEOUT_MS);
+    seat.send({ type: 'list', id, query });
+    return new Promise<Listing | undefined>((resolve) => this.#pending.set(id, resolve)).finally(() =>
+      clearTimeout(timer),
+    );
+  }
+}

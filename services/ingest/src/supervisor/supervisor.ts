@@ -1,0 +1,209 @@
+import type { Socket } from 'node:net';
+import type { Logger } from 'pino';
+import { createAdminServer } from '../admin/admin-server.ts';
+import type { ConnectionPage, ConnectionQuery, ServiceView, Snapshot } from '../admin/service-view.ts';
+import { formatAddress } from '../config/address.ts';
+import type { Config, ListenerConfig } from '../config/config.ts';
+import type { SupervisorMail, WorkerMail } from '../mailbox.ts';
+import { monotonicMs } from '../memory/clock.ts';
+import type { Limits } from '../nats/limits.ts';
+import type { OutboxName } from '../worker/outboxes.ts';
+import { AddressCounts } from './address-counts.ts';
+import { Drain } from './drain.ts';
+import { Listings } from './listings.ts';
+import type { LogSink } from './log-sink.ts';
+import { Placement } from './placement.ts';
+import { bind, Ports } from './ports.ts';
+import { listenerSnapshots, stallOf, workerSnapshot } from './snapshot.ts';
+import { StreamKeeper } from './stream-keeper.ts';
+import { createThreadPool } from './thread-pool.ts';
+import { WorkerSeat } from './worker-seat.ts';
+
+const MAX_TICK_MS = 100;
+const MIN_TICK_MS = 5;
+
+/** The main thread's actor. It accepts, places, keeps the only clock, and never sees a payload. */
+export class Supervisor implements ServiceView {
+  readonly #config: Config;
+  readonly #log: Logger;
+  readonly #sink: LogSink;
+  readonly #seats: readonly WorkerSeat[];
+  readonly #ports = new Ports();
+  readonly #placement: Placement;
+  readonly #addressCounts: AddressCounts;
+  readonly #listings = new Listings();
+  readonly #streams: StreamKeeper;
+  readonly #drain: Drain;
+  readonly #startedAtMs = monotonicMs();
+  #announcement: object = {};
+  #hasBeenReady = false;
+  #loggedNatsDown: string | undefined = undefined;
+
+  constructor(config: Config, log: Logger, sink: LogSink) {
+    this.#config = config;
+    this.#log = log;
+    this.#sink = sink;
+    const events = {
+      mail: (seat: WorkerSeat, mail: SupervisorMail): void => this.#receive(seat, mail),
+      died: (seat: WorkerSeat): void => this.#addressCounts.forget(seat.index),
+      gaveUp: (seat: WorkerSeat): void => {
+        log.fatal(`worker ${seat.index} keeps crashing, so the service stops; report the errors above`);
+        this.drain();
+        this.#drain.writeOff(seat);
+      },
+    };
+    this.#seats = Array.from(
+      { length: config.workers },
+      (_, index) => new WorkerSeat(index, config, log, events),
+    );
+    this.#placement = new Placement(config, this.#seats, log);
+    this.#addressCounts = new AddressCounts(config.workers);
+    this.#drain = new Drain(config, this.#seats, this.#placement, log);
+    this.#streams = new StreamKeeper(config, log, (limits: Limits): void => {
+      this.#broadcast({ type: 'limits', limits });
+      this.#announceOnceReady();
+    });
+  }
+
+  /** Gives the exit status, once a drain has ended. Throws if a port cannot be bound. */
+  async run(): Promise<number> {
+    const config = this.#config;
+    const log = this.#log;
+    await this.#ports.open(config, log, (listener: number, socket: Socket) =>
+      this.#placement.accept(listener, socket),
+    );
+    const admin = formatAddress(await bind(createAdminServer(this), config.admin, 'admin', log));
+    const listeners = config.listeners.map(({ name }: ListenerConfig, index) => [
+      name,
+      this.#ports.addresses[index],
+    ]);
+    this.#announcement = { listeners: Object.fromEntries(listeners), admin };
+    log.info(this.#announcement, 'listening');
+    if (this.#drain.hasBegun) this.#ports.close();
+
+    const pool = createThreadPool(config, log);
+    for (const seat of this.#seats) void seat.occupy(pool);
+    this.#streams.start();
+    const intervalsMs = config.listeners.map(({ keepAlive }: ListenerConfig) => keepAlive.intervalMs);
+    const periodMs = Math.max(MIN_TICK_MS, Math.min(MAX_TICK_MS, Math.min(...intervalsMs) / 4));
+    setInterval((): void => this.#tick(periodMs), periodMs);
+    return this.#drain.status;
+  }
+
+  drain(): void {
+    this.#ports.close();
+    this.#drain.begin();
+  }
+
+  notReadyBecause(): string | undefined {
+    if (this.#drain.hasBegun) return 'draining';
+    const down = this.#seats.filter(({ natsDownBecause }: WorkerSeat) => natsDownBecause !== undefined);
+    // Once all have been up, one worker is enough to serve new connections.
+    if (down.length === this.#seats.length || (down.length > 0 && !this.#hasBeenReady)) {
+      const because = (down.find(({ isRunning }: WorkerSeat) => isRunning) ?? down[0])?.natsDownBecause;
+      return this.#hasBeenReady ? because : `starting: ${because}`;
+    }
+    const because = this.#streams.notReadyBecause;
+    return because && `starting: ${because}`;
+  }
+
+  snapshot(): Snapshot {
+    return {
+      uptimeMs: Math.round(monotonicMs() - this.#startedAtMs),
+      workers: this.#seats.map((seat: WorkerSeat) => workerSnapshot(seat, this.#config)),
+      listeners: listenerSnapshots(this.#config, this.#seats, this.#ports.addresses, this.#placement.dropped),
+      problems: this.#sink.problems,
+    };
+  }
+
+  connections(query: ConnectionQuery): Promise<ConnectionPage> {
+    return this.#listings.page(this.#seats, query);
+  }
+
+  #tick(periodMs: number): void {
+    const nowMs = monotonicMs();
+    for (const seat of this.#seats) seat.tick(nowMs, periodMs);
+    this.#streams.tick(nowMs);
+    this.#placement.problems.flush(nowMs);
+  }
+
+  #receive(seat: WorkerSeat, mail: SupervisorMail): void {
+    switch (mail.type) {
+      case 'started':
+        this.#brief(seat);
+        break;
+      case 'log':
+        this.#sink.write(mail.line);
+        break;
+      case 'nats':
+        this.#logNats(mail.downBecause);
+        this.#announceOnceReady();
+        break;
+      case 'stalled':
+        this.#noteStall(seat, mail.outbox, mail.because);
+        break;
+      case 'doubt-streams':
+        this.#streams.doubt();
+        break;
+      case 'admit': {
+        const limit = this.#config.listeners[mail.listener]?.maxConnectionsPerAddress ?? Infinity;
+        const isAdmitted = this.#addressCounts.admit(seat.index, mail.listener, mail.address, limit);
+        seat.send({ type: 'admission', id: mail.id, isAdmitted });
+        break;
+      }
+      case 'leave':
+        this.#addressCounts.leave(seat.index, mail.listener, mail.address);
+        break;
+      case 'listing':
+        this.#listings.answered(mail.id, mail.listing);
+        break;
+      case 'drained':
+        this.#drain.check();
+        break;
+    }
+  }
+
+  /** Tells a new thread all that its predecessor knew. */
+  #brief(seat: WorkerSeat): void {
+    const { limits } = this.#streams;
+    if (limits !== undefined) seat.send({ type: 'limits', limits });
+    this.#placement.placeWaiting();
+    this.#drain.brief(seat);
+  }
+
+  #announceOnceReady(): void {
+    if (this.#hasBeenReady || this.notReadyBecause() !== undefined) return;
+    this.#hasBeenReady = true;
+    this.#log.info({ ...this.#announcement, nats: this.#config.nats.servers.join(',') }, 'ready');
+  }
+
+  /** Workers lose and find NATS together, and one line tells of it. */
+  #logNats(downBecause: string | undefined): void {
+    if (downBecause !== undefined) {
+      if (downBecause !== this.#loggedNatsDown)
+        this.#log.warn(`${downBecause}. Frames wait, and it is tried again`);
+      this.#loggedNatsDown = downBecause;
+    } else if (
+      this.#loggedNatsDown !== undefined &&
+      this.#seats.every((seat) => seat.natsDownBecause === undefined)
+    ) {
+      this.#loggedNatsDown = undefined;
+      this.#log.info('connected to NATS');
+    }
+  }
+
+  #noteStall(seat: WorkerSeat, outbox: OutboxName, because: string | undefined): void {
+    const before = stallOf(this.#seats, outbox);
+    if (because === undefined) seat.stalls.delete(outbox);
+    else seat.stalls.set(outbox, because);
+    const after = stallOf(this.#seats, outbox);
+    if (after === before) return;
+    const listener = typeof outbox === 'number' ? this.#config.listeners[outbox]?.name : undefined;
+    if (after === undefined) this.#log.info({ listener }, `${listener ?? outbox}: NATS takes messages again`);
+    else this.#log.error({ listener }, `${listener ?? outbox}: stalled: ${after}`);
+  }
+
+  #broadcast(mail: WorkerMail): void {
+    for (const seat of this.#seats) seat.send(mail);
+  }
+}

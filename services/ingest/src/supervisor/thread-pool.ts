@@ -1,0 +1,38 @@
+import type { Logger } from 'pino';
+import { Piscina } from 'piscina';
+import type { Config } from '../config/config.ts';
+import { MIB } from '../config/units.ts';
+import { mostConnections } from '../memory/worker-memory.ts';
+
+/** Room for the code and for decoding one frame. */
+const BASE_HEAP_BYTES = 256 * MIB;
+const HEAP_BYTES_PER_CONNECTION = 8192;
+/** The hot path makes little garbage, so a larger nursery would only add to the memory in use. */
+const YOUNG_HEAP_MIB = 12;
+
+// The build puts the worker's entry beside this code.
+const WORKER_URL = new URL(
+  import.meta.url.endsWith('.ts') ? '../worker/worker.ts' : './worker.js',
+  import.meta.url,
+);
+
+/** A thread for each worker. With a limit on its heap, one that runs out ends alone. */
+export function createThreadPool(config: Config, log: Logger): Piscina {
+  const heapBytes =
+    BASE_HEAP_BYTES + config.memoryPerWorkerBytes + mostConnections(config) * HEAP_BYTES_PER_CONNECTION;
+  const pool = new Piscina({
+    filename: WORKER_URL.href,
+    minThreads: config.workers,
+    maxThreads: config.workers,
+    // Otherwise the thread sleeps between tasks, and its event loop with it.
+    atomics: 'disabled',
+    recordTiming: false,
+    resourceLimits: {
+      maxOldGenerationSizeMb: Math.ceil(heapBytes / MIB),
+      maxYoungGenerationSizeMb: YOUNG_HEAP_MIB,
+    },
+  });
+  // A thread that has a task fails that task. These are from threads that had none.
+  pool.on('error', (error: unknown): void => log.debug({ err: error }, 'an idle thread ended'));
+  return pool;
+}

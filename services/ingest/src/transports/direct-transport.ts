@@ -1,0 +1,137 @@
+// Node offers `onread` only for sockets that it dials. All private API needed to get it for the others is here.
+import { readSync } from 'node:fs';
+import { Socket } from 'node:net';
+import { TLSSocket } from 'node:tls';
+import { ignoreError, StreamTransport } from './stream-transport.ts';
+import type { Receiver, Transport } from './transport.ts';
+
+interface TcpHandle {
+  readonly fd: number;
+  reading: boolean;
+  readStart(): number;
+  readStop(): number;
+  useUserBuffer?: unknown;
+}
+
+type Callback = (error?: NodeJS.ErrnoException | null) => void;
+
+const probe = Buffer.alloc(1);
+
+/** The one area that all of a worker's sockets read into, cut to each size of window. */
+export class ReceiveArea {
+  readonly bytes: Buffer;
+  readonly #windows = new Map<number, Buffer>();
+
+  constructor(memory: SharedArrayBuffer) {
+    this.bytes = Buffer.from(memory);
+    for (let size = memory.byteLength; size >= 1; size /= 2)
+      this.#windows.set(size, this.bytes.subarray(0, size));
+  }
+
+  window(sizeBytes: number): Buffer {
+    return this.#windows.get(sizeBytes) ?? this.bytes;
+  }
+}
+
+/** The transport that suits the socket, which belongs to it from here on. */
+export function socketTransport(socket: Socket, area: ReceiveArea, windowBytes: number): Transport {
+  const handle = handleOf(socket);
+  const canTakeOver = !(socket instanceof TLSSocket) && typeof handle?.useUserBuffer === 'function';
+  // Bytes or an end that the socket has read ahead would be lost with it.
+  const hasEnded = (socket as { _readableState?: { ended?: boolean } })._readableState?.ended !== false;
+  if (handle === undefined || !canTakeOver || hasEnded) return new StreamTransport(socket);
+  return new DirectTransport(socket, handle, area, windowBytes);
+}
+
+function handleOf(socket: Socket): TcpHandle | undefined {
+  return (socket as { _handle?: TcpHandle | null })._handle ?? undefined;
+}
+
+/** A failed write would destroy the socket, and with it what the peer sent before it went. */
+class ReadOnSocket extends Socket {
+  receiver: Receiver | undefined = undefined;
+  writeError: string | undefined = undefined;
+
+  override _write(chunk: Buffer, encoding: BufferEncoding, callback: Callback): void {
+    super._write(chunk, encoding, this.#forgiving(callback));
+  }
+
+  override _writev(chunks: { chunk: Buffer; encoding: BufferEncoding }[], callback: Callback): void {
+    super._writev?.(chunks, this.#forgiving(callback));
+  }
+
+  #forgiving(callback: Callback): Callback {
+    return (error?: NodeJS.ErrnoException | null): void => {
+      if (error) this.writeError ??= error.code;
+      callback();
+      if (error && this.readableEnded) this.destroy();
+    };
+  }
+}
+
+/** Reads straight into shared memory. */
+class DirectTransport extends StreamTransport {
+  readonly #handle: TcpHandle;
+  #readAhead: Buffer | null;
+  #isPaused = false;
+
+  constructor(original: Socket, handle: TcpHandle, area: ReceiveArea, windowBytes: number) {
+    const readAhead: Buffer | null = original.readableLength > 0 ? original.read() : null;
+    handle.readStop();
+    // So that Node leaves starting and stopping to this class: its own resume acts a tick late.
+    handle.reading = true;
+    Object.assign(original, { _handle: null });
+    original.removeAllListeners('close').destroy();
+    let created: ReadOnSocket | undefined;
+    const onread = {
+      buffer: (): Buffer => area.window(created?.receiver?.windowBytes ?? windowBytes),
+      callback: (length: number): true => {
+        created?.receiver?.received(area.bytes, length);
+        return true;
+      },
+    };
+    created = new ReadOnSocket({ handle, onread, allowHalfOpen: true } as object);
+    super(created);
+    this.#handle = handle;
+    this.#readAhead = readAhead;
+  }
+
+  override start(receiver: Receiver): void {
+    const socket = this.socket as ReadOnSocket;
+    socket.receiver = receiver;
+    socket.on('end', reportEnd).on('error', ignoreError).on('close', reportClose);
+    if (this.#readAhead !== null) receiver.received(this.#readAhead, this.#readAhead.length);
+    this.#readAhead = null;
+    if (!this.#isPaused) this.resume();
+  }
+
+  override pause(): void {
+    this.#isPaused = true;
+    if (!this.socket.destroyed) this.#handle.readStop();
+  }
+
+  override resume(): void {
+    this.#isPaused = false;
+    if (!this.socket.destroyed && !this.socket.readableEnded) this.#handle.readStart();
+  }
+}
+
+function reportEnd(this: ReadOnSocket): void {
+  if (this.writeError !== 'ECONNRESET' && !wasReset(this)) this.receiver?.ended();
+  else this.destroy();
+  if (this.writeError !== undefined) this.destroy();
+}
+
+function reportClose(this: ReadOnSocket): void {
+  this.receiver?.closed();
+}
+
+/** When a reset comes right behind the last bytes, libuv reports a clean end. One more read tells them apart. */
+function wasReset(socket: Socket): boolean {
+  try {
+    readSync(handleOf(socket)?.fd ?? -1, probe);
+    return false;
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === 'ECONNRESET';
+  }
+}

@@ -1,0 +1,31 @@
+import type { Reason } from '@penstock/protocol';
+
+/** Whom a transport yields its bytes to. */
+export interface Receiver {
+  /** The most that the next read should bring: a power of two. */
+  readonly windowBytes: number;
+  /** The first `length` bytes are borrowed for this call. A few more calls may come after a pause. */
+  received(bytes: Buffer, length: number): void;
+  /** The peer closed its side in good order. */
+  ended(): void;
+  /** Nothing more can be read or written. */
+  closed(): void;
+}
+
+/** A byte stream in both directions. */
+export interface Transport {
+  /** Bytes that it has read and not yet yielded. They count against the budget. */
+  readonly heldBytes: number;
+  /** `end` tells the peer more than a FIN does, so it is worth waiting for. */
+  readonly hasLastWords: boolean;
+  start(receiver: Receiver): void;
+  pause(): void;
+  resume(): void;
+  /** Sends the units in order, each one whole. `done` comes however the write ends. */
+  write(units: readonly Buffer[], done: () => void): void;
+  /** Closes our side once all is written, and reads on. A second call does nothing. */
+  end(reason: Reason | undefined): void;
+  destroy(): void;
+  /** Closes so that the peer's later writes fail, and do not vanish. */
+  reset(): void;
+}

@@ -1,0 +1,171 @@
+import type { Logger } from 'pino';
+import { formatAddress } from '../config/address.ts';
+import type { ListenerConfig } from '../config/config.ts';
+import { createLogger } from '../logger.ts';
+import type { SocketMail, SupervisorMail, WorkerMail, WorkerTask } from '../mailbox.ts';
+import { monotonicMs } from '../memory/clock.ts';
+import type { DueSlots } from '../memory/connection-table.ts';
+import { Counter } from '../memory/counters.ts';
+import { NatsLink } from '../nats/nats-link.ts';
+import { ObjectStore } from '../nats/object-store.ts';
+import type { PublishAck } from '../nats/publish-ack.ts';
+import { ignoreError, StreamTransport } from '../transports/stream-transport.ts';
+import type { Connection } from './connection.ts';
+import { Engine } from './engine.ts';
+import { Entrance } from './entrance.ts';
+import { listConnections } from './listing.ts';
+import type { OutboxName } from './outboxes.ts';
+import { ProblemLog } from './problem-log.ts';
+
+/** A worker: it answers its mailbox, and joins its engine to real sockets and a real NATS. */
+export class Actor {
+  readonly #task: WorkerTask;
+  readonly #log: Logger;
+  readonly #problems: ProblemLog;
+  readonly #link: NatsLink;
+  readonly #engine: Engine;
+  readonly #entrances: readonly Entrance[];
+  /** Those that the supervisor counts as refusals, and not as connections. */
+  readonly #turnedAway = new WeakSet<Connection>();
+  /** Those that count toward the limit of an address. */
+  readonly #addresses = new WeakMap<Connection, string>();
+  readonly #admissions = new Map<number, (isAdmitted: boolean) => void>();
+  #nextAdmission = 0;
+  #doubtsStreams = false;
+
+  constructor(task: WorkerTask) {
+    const { index, config, memory } = task;
+    const usesJetStream = config.listeners.some(({ delivery }: ListenerConfig) => delivery === 'jetstream');
+    this.#task = task;
+    this.#log = createLogger(config, (line: string) => this.#mail({ type: 'log', line })).child({
+      worker: index,
+    });
+    this.#problems = new ProblemLog(this.#log, '');
+    this.#link = new NatsLink(
+      config.nats,
+      `penstock worker ${index}`,
+      usesJetStream ? memory.inbox : undefined,
+      {
+        changed: (): void => {
+          this.#engine.linkChanged();
+          this.#mail({ type: 'nats', downBecause: this.#link.downBecause });
+        },
+        answered: (outbox: number, record: number, ack: PublishAck): void =>
+          this.#engine.outboxes.answered(outbox, record, ack),
+        denied: (subjects: ReadonlySet<string>): void => this.#engine.outboxes.deny(subjects),
+      },
+    );
+    this.#engine = new Engine(config, memory, {
+      timing: { nowMs: monotonicMs, defer: setImmediate },
+      link: this.#link,
+      bucket: new ObjectStore(this.#link.client, config.nats.stream.name, (message: string): void =>
+        this.#problems.warn('requests to NATS failed', {}, message),
+      ),
+      log: this.#log,
+      stalled: (outbox: OutboxName, because: string | undefined): void =>
+        this.#mail({ type: 'stalled', outbox, because }),
+      doubtStreams: (): void => {
+        this.#doubtsStreams = true;
+      },
+      released: (connection: Connection): void => this.#released(connection),
+      drained: (): void => this.#mail({ type: 'drained' }),
+    });
+    const admit = (connection: Connection, address: string): Promise<boolean> =>
+      this.#admit(connection, address);
+    this.#entrances = config.listeners.map((listener: ListenerConfig) => new Entrance(listener, admit));
+  }
+
+  start(): void {
+    this.#task.port.on('message', (mail: WorkerMail): void => this.#receive(mail));
+    this.#mail({ type: 'started' });
+    void this.#link.client.run();
+  }
+
+  #receive(mail: WorkerMail): void {
+    const engine = this.#engine;
+    switch (mail.type) {
+      case 'socket':
+        this.#accept(mail);
+        break;
+      case 'dial':
+        break;
+      case 'tick':
+        // After a stall, what peers sent meanwhile must be read before any of them is found silent.
+        setImmediate((): void => void setImmediate((): void => this.#tick(mail.due)));
+        break;
+      case 'limits':
+        engine.setLimits(mail.limits);
+        break;
+      case 'certificates':
+        this.#entrances[mail.listener]?.setCertificates(mail.certificates);
+        break;
+      case 'admission':
+        this.#admissions.get(mail.id)?.(mail.isAdmitted);
+        this.#admissions.delete(mail.id);
+        break;
+      case 'list': {
+        const listing = listConnections(
+          engine.connections.values(),
+          mail.query,
+          this.#task.index,
+          monotonicMs(),
+        );
+        this.#mail({ type: 'listing', id: mail.id, listing });
+        break;
+      }
+      case 'drain':
+        engine.drain();
+        break;
+      case 'reset':
+        engine.resetConnections();
+        break;
+    }
+  }
+
+  #tick({ ping, close }: DueSlots): void {
+    this.#engine.checkDeadlines(close);
+    this.#engine.checkDeadlines(ping);
+    this.#engine.tick();
+    this.#problems.flush(monotonicMs());
+    if (this.#doubtsStreams) this.#mail({ type: 'doubt-streams' });
+    this.#doubtsStreams = false;
+    this.#mail({ type: 'tock' });
+  }
+
+  #accept({ listener, socket, address, port, refusal }: SocketMail): void {
+    const peer = { host: address, port };
+    const connection = this.#engine.open(listener, new StreamTransport(socket), formatAddress(peer));
+    connection.refusal = refusal;
+    if (refusal !== undefined) this.#turnedAway.add(connection);
+    socket.on('error', ignoreError).on('close', (): void => connection.handshakeClosed());
+    void this.#entrances[listener]?.enter(socket, connection, peer);
+  }
+
+  async #admit(connection: Connection, address: string): Promise<boolean> {
+    const id = this.#nextAdmission++;
+    const listener = connection.listener.index;
+    this.#mail({ type: 'admit', id, listener, address });
+    const isAdmitted = await new Promise<boolean>((resolve) => this.#admissions.set(id, resolve));
+    if (!isAdmitted) return false;
+    if (this.#engine.connections.get(connection.slot) === connection)
+      this.#addresses.set(connection, address);
+    else this.#mail({ type: 'leave', listener, address });
+    return true;
+  }
+
+  #released(connection: Connection): void {
+    const { listener, route, peer } = connection;
+    const address = this.#addresses.get(connection);
+    route.counters.add(
+      this.#turnedAway.has(connection) ? Counter.RefusalsEnded : Counter.ConnectionsEnded,
+      1,
+    );
+    if (address !== undefined) this.#mail({ type: 'leave', listener: listener.index, address });
+    if (route.listener.feed !== undefined) this.#mail({ type: 'feed-ended', listener: listener.index });
+    listener.log.debug({ peer }, 'connection closed');
+  }
+
+  #mail(mail: SupervisorMail): void {
+    this.#task.port.postMessage(mail);
+  }
+}

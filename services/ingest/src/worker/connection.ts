@@ -1,0 +1,324 @@
+import type { Socket } from 'node:net';
+import type { Reason } from '@penstock/protocol';
+import type { WaitsFor } from '../admin/service-view.ts';
+import type { Route } from '../intake/route.ts';
+import { Counter } from '../memory/counters.ts';
+import type { ServedConnection } from '../protocols/serve.ts';
+import type { Session } from '../protocols/session.ts';
+import { socketTransport } from '../transports/direct-transport.ts';
+import type { Receiver, Transport } from '../transports/transport.ts';
+import { evicted, MAX_AGE, NOT_READING, overstayed, silent, tooSlow } from './close-reasons.ts';
+import { Deadlines } from './deadlines.ts';
+import type { Holder } from './frame-budget.ts';
+import { Inflow } from './inflow.ts';
+import { type Listener, reportClose } from './listener.ts';
+import { NARROW_WINDOW_BYTES } from './read-windows.ts';
+import { ReplyWriter } from './reply-writer.ts';
+import type { TurnEnder } from './turn.ts';
+
+/** How long a close waits for the last acks, and then for the peer to read them. */
+const CLOSING_MS = 2000;
+/** After this many full reads in one turn, the other connections get theirs. */
+const READS_PER_TURN = 2;
+
+/** Joins one transport to one session, and decides when it is read, pinged and closed. */
+export class Connection implements ServedConnection, Receiver, Holder, TurnEnder {
+  readonly listener: Listener;
+  readonly slot: number;
+  readonly inflow: Inflow;
+  readonly deadlines: Deadlines;
+  peer: string;
+  certificateName: string | undefined = undefined;
+  /** Why it is only here to be turned away. */
+  refusal: Reason | undefined = undefined;
+  windowBytes = NARROW_WINDOW_BYTES;
+  hasMoreAtHand = false;
+  readonly #writer = new ReplyWriter();
+  readonly #released: (connection: Connection) => void;
+  #transport: Transport;
+  #socket: 'handshake' | 'open' | 'lingering' | 'closed' | 'released' = 'handshake';
+  #goodbye: Reason | undefined = undefined;
+  #framesSeen = 0;
+  #fullReads = 0;
+  #isReading = true;
+  #isReported = false;
+  #isQueued = false;
+  #wantsRetry = false;
+
+  /** `transport` is not started. It serves only to close the socket until `begin`. */
+  constructor(
+    listener: Listener,
+    slot: number,
+    transport: Transport,
+    peer: string,
+    released: (it: Connection) => void,
+  ) {
+    const nowMs = listener.worker.turn.timing.nowMs();
+    const { maxConnectionAgeMs = Infinity } = listener.route.listener;
+    this.listener = listener;
+    this.slot = slot;
+    this.peer = peer;
+    this.inflow = new Inflow(listener);
+    this.deadlines = new Deadlines(listener.route.listener, nowMs);
+    // Connections that came together would otherwise all return together.
+    this.deadlines.retireAtMs = nowMs + maxConnectionAgeMs * (0.9 + Math.random() / 5);
+    this.#transport = transport;
+    this.#released = released;
+    this.#publishDeadlines();
+  }
+
+  get route(): Route {
+    return this.listener.route;
+  }
+
+  get isBacklogged(): boolean {
+    return this.#writer.isBacklogged;
+  }
+
+  get isProven(): boolean {
+    return (this.inflow.session.intake?.settlement.takenCount ?? 0) > 0;
+  }
+
+  get isPaused(): boolean {
+    return this.deadlines.isPaused;
+  }
+
+  transportFor(socket: Socket): Transport {
+    return socketTransport(socket, this.listener.worker.area, this.windowBytes);
+  }
+
+  begin(transport: Transport, session: Session): void {
+    if (this.#socket !== 'handshake') {
+      transport.destroy();
+      return;
+    }
+    this.#socket = 'open';
+    this.#transport = transport;
+    this.inflow.session = session;
+    if (this.refusal !== undefined) this.inflow.end(this.refusal, false);
+    else if (this.#goodbye !== undefined) session.goodbye(this.#goodbye);
+    transport.start(this);
+    this.wake();
+  }
+
+  received(bytes: Buffer, length: number): void {
+    const { inflow, deadlines, listener } = this;
+    listener.route.counters.add(Counter.BytesReceived, length);
+    if (inflow.state !== 'open') return;
+    const nowMs = listener.worker.turn.timing.nowMs();
+    deadlines.read(nowMs, length);
+    this.hasMoreAtHand = length >= this.windowBytes;
+    if (this.hasMoreAtHand && ++this.#fullReads === READS_PER_TURN) this.#enqueue();
+    inflow.lend(bytes, length);
+    if (!deadlines.isPaused) this.#advance(nowMs);
+    inflow.keep();
+    // A paused connection keeps its window, which stands for the bytes that wait in its pipe.
+    if (deadlines.isPaused || inflow.state !== 'open') return;
+    this.windowBytes = listener.windows.exchange(this.windowBytes, this.hasMoreAtHand);
+  }
+
+  ended(): void {
+    this.inflow.end(undefined, true);
+    this.wake();
+  }
+
+  closed(): void {
+    if (this.#socket === 'closed' || this.#socket === 'released') return;
+    this.#socket = 'closed';
+    this.#writer.isShut = true;
+    this.inflow.end(undefined, false);
+    this.retry();
+  }
+
+  /** From `begin` on, it is the transport that tells. */
+  handshakeClosed(): void {
+    if (this.#socket === 'handshake') this.closed();
+  }
+
+  cutOff(reason: Reason | undefined): void {
+    this.inflow.end(reason, false);
+    this.retry();
+  }
+
+  evict(): void {
+    this.cutOff(evicted(this.inflow.progress));
+  }
+
+  /** Asks the peer to finish and close. */
+  retire(reason: Reason): void {
+    if (this.#goodbye !== undefined || this.inflow.state !== 'open') return;
+    this.#goodbye = reason;
+    this.inflow.session.goodbye(reason);
+  }
+
+  /** For a peer that has not heeded its goodbye. */
+  reset(): void {
+    if (this.inflow.state !== 'open' || this.#goodbye === undefined) return;
+    this.inflow.end(overstayed(this.#goodbye, this.isPaused), false);
+    this.#transport.reset();
+    this.closed();
+  }
+
+  write(unit: Buffer): void {
+    this.#writer.write(unit);
+    this.#enqueue();
+  }
+
+  endWrites(reason: Reason | undefined): void {
+    this.#writer.flush(this.#transport, this);
+    this.#writer.isShut = true;
+    this.#transport.end(reason);
+  }
+
+  setIdleTimeout(timeoutMs: number): void {
+    this.deadlines.timeoutMs = timeoutMs;
+  }
+
+  wake(): void {
+    if (this.#socket !== 'released') this.#advance(this.listener.worker.turn.timing.nowMs());
+  }
+
+  retry(): void {
+    this.#wantsRetry = true;
+    this.#enqueue();
+  }
+
+  settled(): void {
+    if (this.inflow.state === 'done') this.#wantsRetry = true;
+    this.#enqueue();
+  }
+
+  rejected(sequence: number, reason: Reason): void {
+    this.inflow.session.rejected(sequence, reason);
+  }
+
+  endTurn(nowMs: number): void {
+    if (this.#socket === 'released') return;
+    this.#fullReads = 0;
+    this.inflow.session.acknowledge();
+    this.#isQueued = false;
+    if (this.#writer.flush(this.#transport, this)) this.deadlines.wrote(nowMs);
+    if (this.#wantsRetry) {
+      this.#wantsRetry = false;
+      this.#advance(nowMs);
+    } else this.#wait(this.deadlines.waitsFor, nowMs);
+  }
+
+  /** The supervisor found a deadline passed. What has been read since then may have moved it. */
+  checkDeadlines(nowMs: number): void {
+    const { deadlines, inflow } = this;
+    const { session } = inflow;
+    const verdict = deadlines.verdict(nowMs);
+    if (verdict === 'idle') this.cutOff(silent(deadlines.timeoutMs, session.hint()));
+    else if (verdict === 'frame')
+      this.cutOff(tooSlow(inflow.progress, this.route.listener.frameTimeoutMs, session.hint()));
+    else if (verdict === 'unread') this.#drop(NOT_READING);
+    else if (verdict === 'age') {
+      deadlines.retireAtMs = Infinity;
+      if (inflow.state === 'open') deadlines.closingAtMs = nowMs + this.listener.worker.graceMs;
+      this.retire(MAX_AGE);
+    } else if (verdict === 'closing') this.#closeNow(nowMs);
+    else if (deadlines.pingAtMs <= nowMs) {
+      // A peer that reads nothing needs no second ping.
+      if (this.#writer.unsentBytes === 0) session.ping();
+      deadlines.pinged(nowMs);
+    }
+    this.#publishDeadlines();
+  }
+
+  #advance(nowMs: number): void {
+    const { inflow } = this;
+    const { budget } = this.listener;
+    const waitsFor = inflow.advance();
+    if (inflow.state !== 'open') {
+      this.#windDown(nowMs, waitsFor === 'peer' ? 'peer' : 'nats');
+      return;
+    }
+    const { framesSeen, neededBytes } = inflow.session;
+    const hasFinishedFrame = framesSeen !== this.#framesSeen;
+    if (hasFinishedFrame) this.deadlines.frameBegins(nowMs, inflow.heldBytes);
+    this.#framesSeen = framesSeen;
+    if (waitsFor === 'nats' || waitsFor === 'peer') {
+      this.#wait(waitsFor, nowMs);
+      return;
+    }
+    if (inflow.hasConsumed) budget.release(this);
+    const heldBytes = inflow.heldBytes + this.#transport.heldBytes;
+    const mayRead = budget.hold(this, heldBytes, neededBytes, nowMs);
+    this.#wait(mayRead ? (heldBytes > 0 ? 'frame' : waitsFor) : 'memory', nowMs);
+  }
+
+  #windDown(nowMs: number, waitsFor: WaitsFor): void {
+    const { inflow, deadlines } = this;
+    const { reason, session } = inflow;
+    if (reason !== undefined && !this.#isReported) {
+      this.#isReported = true;
+      reportClose(this.listener, reason, this.peer, session.intake?.addresses.origin.producer);
+      if (this.#socket !== 'lingering') deadlines.closingAtMs = nowMs + CLOSING_MS;
+    }
+    // After a clean end the peer may wait for its acks as long as it likes.
+    else if (reason === undefined && this.#socket === 'open') deadlines.closingAtMs = Infinity;
+    const isDone = inflow.state === 'done';
+    if (isDone) this.listener.budget.release(this);
+    if (isDone && session.isSettled) this.#hangUp(nowMs);
+    if (!isDone || this.#socket !== 'closed') {
+      this.#wait(this.#socket === 'lingering' ? 'peer' : waitsFor, nowMs);
+      return;
+    }
+    this.#socket = 'released';
+    this.windowBytes = this.listener.windows.exchange(this.windowBytes, false);
+    this.#released(this);
+  }
+
+  #closeNow(nowMs: number): void {
+    this.deadlines.closingAtMs = Infinity;
+    if (this.inflow.state === 'open') this.reset();
+    else if (this.#socket === 'lingering') this.#drop(undefined);
+    else this.#hangUp(nowMs);
+    this.retry();
+  }
+
+  #hangUp(nowMs: number): void {
+    if (this.#socket !== 'open' && this.#socket !== 'handshake') return;
+    const { session, reason } = this.inflow;
+    session.acknowledge();
+    session.close(reason);
+    if (!this.#writer.hasWritten && !this.#transport.hasLastWords) {
+      this.#drop(undefined);
+      return;
+    }
+    // Closing over unread bytes sends RST, which can make the peer lose our last words.
+    this.#socket = 'lingering';
+    this.deadlines.closingAtMs = nowMs + CLOSING_MS;
+    this.endWrites(reason);
+  }
+
+  #drop(reason: Reason | undefined): void {
+    this.inflow.end(reason, false);
+    this.#transport.destroy();
+    this.closed();
+  }
+
+  #wait(waitsFor: WaitsFor, nowMs: number): void {
+    this.deadlines.wait(waitsFor, nowMs);
+    const mayRead = this.#socket === 'lingering' || (!this.isPaused && this.#fullReads < READS_PER_TURN);
+    if (mayRead !== this.#isReading && (this.#socket === 'open' || this.#socket === 'lingering')) {
+      this.#isReading = mayRead;
+      if (mayRead) this.#transport.resume();
+      else this.#transport.pause();
+    }
+    this.#publishDeadlines();
+  }
+
+  #publishDeadlines(): void {
+    const { deadlines } = this;
+    const pingAtMs = this.inflow.session.sendsPings && !this.#writer.isShut ? deadlines.pingAtMs : Infinity;
+    this.listener.worker.table.update(this.slot, deadlines.waitsFor, pingAtMs, deadlines.closeAtMs);
+  }
+
+  #enqueue(): void {
+    if (this.#isQueued) return;
+    this.#isQueued = true;
+    this.listener.worker.turn.enqueue(this);
+  }
+}

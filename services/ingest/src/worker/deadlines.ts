@@ -1,0 +1,102 @@
+import type { WaitsFor } from '../admin/service-view.ts';
+import type { ListenerConfig } from '../config/config.ts';
+
+/** A frame gains a second for this many bytes, so a slow link is no fault. */
+const BYTES_PER_SECOND = 240;
+
+/** `closing`: the time that a goodbye or a close was given is over. */
+export type Verdict = 'idle' | 'frame' | 'unread' | 'age' | 'closing';
+
+/** The keep-alive rules of one connection. It is told the time, and reads no clock. */
+export class Deadlines {
+  readonly openedAtMs: number;
+  lastReadMs: number;
+  timeoutMs: number;
+  retireAtMs = Infinity;
+  closingAtMs = Infinity;
+  readonly #listener: ListenerConfig;
+  #waitsFor: WaitsFor = 'frame';
+  #lastWriteMs: number;
+  #lastPingMs: number;
+  /** These two move on by the length of each pause. */
+  #quietSinceMs: number;
+  #frameSinceMs: number;
+  #frameBytes = 0;
+  #pausedAtMs = 0;
+
+  constructor(listener: ListenerConfig, nowMs: number) {
+    this.#listener = listener;
+    this.timeoutMs = listener.keepAlive.timeoutMs;
+    this.openedAtMs = this.lastReadMs = this.#lastWriteMs = this.#lastPingMs = nowMs;
+    this.#quietSinceMs = this.#frameSinceMs = nowMs;
+  }
+
+  get waitsFor(): WaitsFor {
+    return this.#waitsFor;
+  }
+
+  get isPaused(): boolean {
+    return this.#waitsFor !== 'nothing' && this.#waitsFor !== 'frame';
+  }
+
+  get pingAtMs(): number {
+    const sinceMs = Math.min(Math.max(this.lastReadMs, this.#lastPingMs), this.#lastWriteMs);
+    return sinceMs + this.#listener.keepAlive.intervalMs;
+  }
+
+  get closeAtMs(): number {
+    return Math.min(this.closingAtMs, this.retireAtMs, this.#idleAtMs, this.#frameAtMs, this.#unreadAtMs);
+  }
+
+  read(nowMs: number, sizeBytes: number): void {
+    if (this.#waitsFor === 'nothing') this.frameBegins(nowMs);
+    this.lastReadMs = nowMs;
+    this.#quietSinceMs = this.isPaused ? this.#pausedAtMs : nowMs;
+    this.#frameBytes += sizeBytes;
+  }
+
+  wrote(nowMs: number): void {
+    this.#lastWriteMs = nowMs;
+  }
+
+  pinged(nowMs: number): void {
+    this.#lastPingMs = this.#lastWriteMs = nowMs;
+  }
+
+  frameBegins(nowMs: number, sizeBytes = 0): void {
+    this.#frameSinceMs = this.isPaused ? this.#pausedAtMs : nowMs;
+    this.#frameBytes = sizeBytes;
+  }
+
+  wait(waitsFor: WaitsFor, nowMs: number): void {
+    if (waitsFor === this.#waitsFor) return;
+    const pausedMs = this.isPaused ? nowMs - this.#pausedAtMs : 0;
+    this.#quietSinceMs += pausedMs;
+    this.#frameSinceMs += pausedMs;
+    this.#pausedAtMs = nowMs;
+    this.#waitsFor = waitsFor;
+  }
+
+  verdict(nowMs: number): Verdict | undefined {
+    if (this.closingAtMs <= nowMs) return 'closing';
+    if (this.#unreadAtMs <= nowMs) return 'unread';
+    if (this.#frameAtMs <= nowMs) return 'frame';
+    if (this.#idleAtMs <= nowMs) return 'idle';
+    return this.retireAtMs <= nowMs ? 'age' : undefined;
+  }
+
+  get #idleAtMs(): number {
+    return this.isPaused || this.timeoutMs === 0 ? Infinity : this.#quietSinceMs + this.timeoutMs;
+  }
+
+  get #frameAtMs(): number {
+    if (this.#waitsFor !== 'frame') return Infinity;
+    return this.#frameSinceMs + this.#listener.frameTimeoutMs + (1000 * this.#frameBytes) / BYTES_PER_SECOND;
+  }
+
+  /** This pause is the peer's own doing. */
+  get #unreadAtMs(): number {
+    if (this.#waitsFor !== 'peer') return Infinity;
+    return this.#pausedAtMs + (this.timeoutMs || this.#listener.frameTimeoutMs);
+  }
+}

@@ -1,0 +1,41 @@
+import type { ConnectionInfo, ConnectionQuery } from '../admin/service-view.ts';
+import type { Listing } from '../mailbox.ts';
+import type { Connection } from './connection.ts';
+
+/** One worker's part of `/connections`, oldest first. */
+export function listConnections(
+  connections: Iterable<Connection>,
+  { offset, limit, listener, waitsFor }: ConnectionQuery,
+  worker: number,
+  nowMs: number,
+): Listing {
+  const page: ConnectionInfo[] = [];
+  let total = 0;
+  for (const connection of connections) {
+    if (listener !== undefined && listener !== connection.route.listener.name) continue;
+    if (waitsFor !== undefined && waitsFor !== connection.deadlines.waitsFor) continue;
+    if (total++ >= offset && page.length < limit) page.push(describe(connection, worker, nowMs));
+  }
+  return { total, connections: page };
+}
+
+function describe(
+  { route, peer, inflow, deadlines }: Connection,
+  worker: number,
+  nowMs: number,
+): ConnectionInfo {
+  const { intake } = inflow.session;
+  const { waitsFor } = deadlines;
+  return {
+    worker,
+    listener: route.listener.name,
+    peer,
+    producer: intake?.addresses.origin.producer ?? '_',
+    ageMs: Math.round(nowMs - deadlines.openedAtMs),
+    idleMs: Math.round(nowMs - deadlines.lastReadMs),
+    framesReceived: intake?.settlement.takenCount ?? 0,
+    framesUnconfirmed: intake?.settlement.unconfirmed ?? 0,
+    waitsFor,
+    frame: waitsFor === 'frame' || waitsFor === 'memory' ? inflow.progress : undefined,
+  };
+}

@@ -1,0 +1,129 @@
+import type { Config, ListenerConfig } from '../config/config.ts';
+import { Counter, Gauge, type ListenerCounters, type WorkerGauges } from '../memory/counters.ts';
+import type { WorkerMemory } from '../memory/worker-memory.ts';
+import type { PublishAck } from '../nats/publish-ack.ts';
+import type { Link } from '../outbox/courier.ts';
+import { Outbox, type OutboxHost, type Refusal } from '../outbox/outbox.ts';
+import type { RingMemory } from '../outbox/ring.ts';
+
+const RECORDS_PER_LISTENER = 16_384;
+const SIDE_RECORDS = 1024;
+
+/** A listener's index, or one of the two outboxes that all listeners share. */
+export type OutboxName = number | 'dead letters' | 'large frames';
+
+export interface OutboxesHost {
+  schedule(): void;
+  stalled(outbox: OutboxName, because: string | undefined): void;
+  /** The streams may not be as they were last seen. */
+  doubtStreams(): void;
+  refused(listener: number, refusal: Refusal): boolean;
+  lostLetter(subject: string): void;
+}
+
+/** All outboxes of one worker, with whatever a predecessor left in them. */
+export class Outboxes {
+  readonly ofListeners: readonly Outbox[];
+  readonly letters: Outbox;
+  readonly chunks: Outbox;
+  /** By the number in their reply subjects. */
+  readonly #all: Outbox[] = [];
+  readonly #counters: readonly ListenerCounters[];
+  readonly #host: OutboxesHost;
+
+  constructor(
+    config: Config,
+    memory: WorkerMemory,
+    counters: readonly ListenerCounters[],
+    link: Link,
+    host: OutboxesHost,
+  ) {
+    this.#counters = counters;
+    this.#host = host;
+    const create = (
+      name: OutboxName,
+      ring: RingMemory,
+      hasAcks: boolean,
+      own: Partial<OutboxHost>,
+    ): Outbox => {
+      const outbox = new Outbox({
+        memory: ring,
+        maxRecords: typeof name === 'number' ? RECORDS_PER_LISTENER : SIDE_RECORDS,
+        replyPrefix: hasAcks ? `${memory.inbox}.${this.#all.length}.` : undefined,
+        link,
+        host: {
+          schedule: (): void => host.schedule(),
+          stalled: (because: string | undefined): void => host.stalled(name, because),
+          resent: (): void => {},
+          stored: (): void => {},
+          refused: (refusal: Refusal): boolean => this.#dropRefused(name, refusal),
+          ...own,
+        },
+      });
+      this.#all.push(outbox);
+      return outbox;
+    };
+    this.ofListeners = config.listeners.map(({ delivery }: ListenerConfig, index: number): Outbox => {
+      const totals = counters[index] as ListenerCounters;
+      return create(index, memory.outboxes[index] as RingMemory, delivery === 'jetstream', {
+        resent: (records: number): void => totals.add(Counter.MessagesResent, records),
+        stored: (frames: number, waitedMs: number): void => totals.countStored(frames, waitedMs),
+        refused: (refusal: Refusal): boolean => host.refused(index, refusal),
+      });
+    });
+    this.letters = create('dead letters', memory.letters, true, {});
+    this.chunks = create('large frames', memory.chunks, true, {});
+  }
+
+  get usedBytes(): number {
+    return this.#all.reduce((sum: number, { ledger }: Outbox) => sum + ledger.ring.usedBytes, 0);
+  }
+
+  /** Chunks are not counted: one that matters has a connection waiting for it. */
+  get isEmpty(): boolean {
+    return this.#all.every((outbox: Outbox) => outbox === this.chunks || outbox.ledger.count === 0);
+  }
+
+  step(nowMs: number): void {
+    for (const outbox of this.#all) outbox.step(nowMs);
+    // A sender that one outbox woke may have written to another.
+    for (const outbox of this.#all) outbox.send(nowMs);
+  }
+
+  publishCounts(gauges: WorkerGauges): void {
+    for (let index = 0; index < this.ofListeners.length; index++) {
+      const { ledger } = this.ofListeners[index] as Outbox;
+      this.#counters[index]?.set(Counter.FramesUnconfirmed, ledger.unconfirmedFrames);
+    }
+    gauges.set(Gauge.LettersUnconfirmed, this.letters.ledger.count);
+  }
+
+  restart(): void {
+    for (const { courier } of this.#all) courier.restart();
+  }
+
+  deny(subjects: ReadonlySet<string>): void {
+    for (const { courier } of this.#all) courier.deny(subjects);
+  }
+
+  answered(index: number, record: number, ack: PublishAck): void {
+    const outbox = this.#all[index];
+    if (outbox === undefined) return;
+    const { courier } = outbox;
+    if (typeof ack === 'number') courier.confirm(record, ack);
+    // The chunk's own earlier copy is what stands in its way. Its sender checks that.
+    else if (ack.kind === 'conflict' && outbox === this.chunks) courier.confirm(record, ack.lastSequence);
+    else {
+      if (ack.kind === 'too-large') courier.refuse(record);
+      else courier.fail(record, ack.because);
+      this.#host.doubtStreams();
+    }
+  }
+
+  /** Nothing lies behind these two outboxes. A receipt of 0 tells a chunk's sender that it failed. */
+  #dropRefused(name: OutboxName, { record, sender, sequence }: Refusal): boolean {
+    if (name === 'dead letters') this.#host.lostLetter(record.subject);
+    sender?.confirmed(sequence, 1, 0);
+    return true;
+  }
+}

@@ -1,0 +1,64 @@
+import type { Logger } from 'pino';
+
+const WINDOW_MS = 5000;
+
+/** What a line is about, as the plural for a summary, and how many of one code pass in a window. */
+const LINES_PER_WINDOW = {
+  'connections closed': 20,
+  'frames rejected': 3,
+  'requests to NATS failed': 1,
+} as const;
+export type Topic = keyof typeof LINES_PER_WINDOW;
+
+export interface ProblemFields {
+  readonly code?: string;
+  readonly peer?: string;
+  readonly producer?: string;
+}
+
+interface Tally {
+  readonly topic: Topic;
+  readonly code: string | undefined;
+  count: number;
+  lastMessage: string;
+  endsAtMs: number | undefined;
+}
+
+/** Logs the first few problems of a kind one by one, and sums up the rest, so that a flood makes few lines. */
+export class ProblemLog {
+  readonly #log: Logger;
+  readonly #prefix: string;
+  readonly #tallies = new Map<string, Tally>();
+
+  constructor(log: Logger, prefix: string) {
+    this.#log = log;
+    this.#prefix = prefix;
+  }
+
+  warn(topic: Topic, fields: ProblemFields, message: string): void {
+    const key = `${topic} ${fields.code}`;
+    const tally = this.#tallies.get(key) ?? {
+      topic,
+      code: fields.code,
+      count: 0,
+      lastMessage: '',
+      endsAtMs: undefined,
+    };
+    this.#tallies.set(key, tally);
+    tally.lastMessage = message;
+    if (++tally.count <= LINES_PER_WINDOW[topic]) this.#log.warn(fields, this.#prefix + message);
+  }
+
+  /** Sums up the windows that have ended by then. */
+  flush(nowMs: number): void {
+    for (const [key, tally] of this.#tallies) {
+      tally.endsAtMs ??= nowMs + WINDOW_MS;
+      if (nowMs < tally.endsAtMs) continue;
+      this.#tallies.delete(key);
+      const { topic, code, lastMessage } = tally;
+      const count = tally.count - LINES_PER_WINDOW[topic];
+      if (count > 0)
+        this.#log.warn({ code, count }, `${this.#prefix}${count} more ${topic}; the last: ${lastMessage}`);
+    }
+  }
+}
