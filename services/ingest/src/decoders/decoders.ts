@@ -4,7 +4,7 @@ import { JsonDecoder } from './json.ts';
 import { MsgpackDecoder } from './msgpack.ts';
 import { ProtobufDecoder } from './protobuf.ts';
 
-export type { Decoded, Decoder, Undecodable };
+export type { Decoder };
 
 /** Gives undefined for `raw`. Throws if a .proto file cannot be loaded or lacks the message. */
 export function createDecoder(config: DecodeConfig): Decoder | undefined {
