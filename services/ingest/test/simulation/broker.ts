@@ -1,0 +1,121 @@
+import assert from 'node:assert/strict';
+import { readRecord } from '../../src/outbox/publish-record.ts';
+
+export const MAX_PAYLOAD_BYTES = 1500;
+
+/** JetStream and the link to it, with every fault that the real ones have. */
+export class Broker {
+  isUp = true;
+  maxPayloadBytes = MAX_PAYLOAD_BYTES;
+  /** The stream's own limit, which the service is never told of. */
+  streamLimitBytes = Infinity;
+  /** By id, in the order of storing. */
+  messages = new Map();
+  letters = new Map();
+  chunks = new Map();
+  objects = new Map();
+  #chance;
+  #faults;
+  #writes = [];
+  #acks = [];
+  #replies = new Map();
+  #sequence = 0;
+
+  constructor(chance, faults) {
+    this.#chance = chance;
+    this.#faults = faults;
+  }
+
+  /** The bytes are read only later, as a socket's queue would. */
+  write(bytes, done) {
+    assert(this.isUp, 'a write while the link is down');
+    this.#writes.push({ bytes, copy: Buffer.from(bytes), done });
+  }
+
+  bucket = {
+    chunkSubject: (nuid) => `$O.B.C.${nuid}`,
+    complete: async (name, { nuid, sizeBytes }) => {
+      const bytes = Buffer.concat(this.chunks.get(`$O.B.C.${nuid}`).map(({ payload }) => payload));
+      if (!this.objects.has(name)) this.objects.set(name, bytes);
+      return { bucket: 'B', name, size: sizeBytes, digest: '' };
+    },
+    readChunk: async (sequence) =>
+      [...this.chunks.values()].flat().find((each) => each.sequence === sequence).payload,
+    discard: async () => {},
+  };
+
+  /** What was written may or may not have arrived, and no ack comes. */
+  disconnect(isWriterAlive) {
+    const writes = this.#writes.splice(0);
+    for (const { copy } of writes.slice(0, this.#chance.below(writes.length + 1))) this.#handle(copy);
+    this.#acks = [];
+    if (isWriterAlive) for (const { done } of writes) done?.();
+  }
+
+  readOneWrite() {
+    const write = this.#writes.shift();
+    if (write === undefined) return;
+    assert(write.bytes.equals(write.copy), 'bytes changed while the socket still had them');
+    this.#handle(write.copy);
+    write.done?.();
+  }
+
+  deliverAcks(outboxes) {
+    for (let count = this.#chance.below(12); count > 0 && this.#acks.length > 0; count--) {
+      const place = this.#chance.happens(this.#faults.lateAck) ? this.#chance.below(this.#acks.length) : 0;
+      const { reply, ack } = this.#acks[place];
+      if (!this.#chance.happens(this.#faults.doubledAck)) this.#acks.splice(place, 1);
+      const [outbox, record] = reply.split('.').slice(-2).map(Number);
+      if (!this.#chance.happens(this.#faults.lostAck)) outboxes.answered(outbox, record, ack);
+    }
+  }
+
+  #handle(bytes) {
+    for (let at = 0; at < bytes.length; ) {
+      const record = readRecord(bytes, at);
+      const wire = bytes.toString('latin1', at, record.end);
+      assert(wire.endsWith('\r\n') && record.messageBytes <= MAX_PAYLOAD_BYTES, 'a malformed publish');
+      assert.equal(this.#replies.get(record.reply) ?? wire, wire, 'a reply subject was used twice');
+      this.#replies.set(record.reply, wire);
+      this.#acks.push({ reply: record.reply, ack: this.#store(record) });
+      at = record.end;
+    }
+  }
+
+  #store(record) {
+    const { subject, headers, payload, messageBytes } = record;
+    if (this.#chance.happens(this.#faults.refusal)) return { kind: 'failed', because: 'the stream is full' };
+    if (subject.startsWith('$O.')) {
+      const earlier = this.chunks.get(subject) ?? [];
+      const lastSequence = earlier.at(-1)?.sequence ?? 0;
+      if (Number(headers.get('Nats-Expected-Last-Subject-Sequence')) !== lastSequence) {
+        return { kind: 'conflict', lastSequence, because: 'wrong last sequence' };
+      }
+      this.chunks.set(subject, [...earlier, { payload, sequence: ++this.#sequence }]);
+      return this.#sequence;
+    }
+    const stream = subject.startsWith('ingest-dead.') ? this.letters : this.messages;
+    if (stream === this.messages && messageBytes > this.streamLimitBytes) return { kind: 'too-large' };
+    if (!stream.has(headers.get('Nats-Msg-Id'))) stream.set(headers.get('Nats-Msg-Id'), record);
+    return ++this.#sequence;
+  }
+
+  /** `[sequence, payload]` of each stored frame whose id has that prefix, in the stream's order. */
+  framesOf(idPrefix) {
+    const frames = [];
+    for (const [id, { headers, payload }] of this.messages) {
+      if (!id.startsWith(idPrefix)) continue;
+      const [first, last = first] = id.slice(idPrefix.length).split('-').map(Number);
+      if (headers.has('Penstock-Object')) frames.push([first, this.objects.get(JSON.parse(payload).name)]);
+      else if (!headers.has('Penstock-Pack')) frames.push([first, payload]);
+      else {
+        let at = 0;
+        for (let sequence = first; sequence <= last; sequence++, at += 4 + payload.readUInt32BE(at)) {
+          frames.push([sequence, payload.subarray(at + 4, at + 4 + payload.readUInt32BE(at))]);
+        }
+        assert.deepEqual([at, Number(headers.get('Penstock-Pack'))], [payload.length, last - first + 1]);
+      }
+    }
+    return frames;
+  }
+}
