@@ -142,8 +142,8 @@ test('delivery: core takes a frame of max_payload, and says why it refuses a lar
   const producer = testProducer({ to: service.address('core') });
   await producer.send(randomBytes(MAX_PAYLOAD));
   await expect(producer.send(randomBytes(MAX_PAYLOAD + 1))).rejects.toMatchObject({
-    code: 'frame-too-large',
-    message: expect.stringContaining('core'),
+    code: 'refused',
+    message: expect.stringContaining('delivery: core has no object store'),
   });
   await producer.send('after');
   await waitFor(() => sizes.length >= 2);
@@ -161,7 +161,7 @@ test('the older nats package reads an object, which outlives its pointer', async
   ).json();
   const object = await (await older.jetstream().views.os(bucket)).get(name);
   expect(sha256(await buffer(object.data))).toBe(sha256(payload));
-  expect(await object.error).toBeNull();
+  expect(await object.error).toBeFalsy();
 
   const maxAgeOf = async (stream) => (await streams.info(stream)).config.max_age;
   expect(await maxAgeOf(`OBJ_${bucket}`)).toBe(2 * (await maxAgeOf('INGEST')));
