@@ -20,7 +20,11 @@ export function registerServe(program: Command): void {
   addServeFlags(command).action(async () => {
     const config = configOf(command);
     const { serve } = await import('@penstock/ingest');
-    // A socket or a thread that failed to close must not keep a drained service alive.
-    process.exit(await serve(config));
+    try {
+      process.exitCode = await serve(config);
+    } finally {
+      // Ports and threads are left open, after a failed start too. By then its error has been reported.
+      setImmediate(() => process.exit());
+    }
   });
 }
