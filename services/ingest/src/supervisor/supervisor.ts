@@ -9,6 +9,7 @@ import { monotonicMs } from '../memory/clock.ts';
 import type { Limits } from '../nats/limits.ts';
 import type { OutboxName } from '../worker/outboxes.ts';
 import { AddressCounts } from './address-counts.ts';
+import { CertificateWatch } from './certificates.ts';
 import { Drain } from './drain.ts';
 import { Listings } from './listings.ts';
 import type { LogSink } from './log-sink.ts';
@@ -34,6 +35,7 @@ export class Supervisor implements ServiceView {
   readonly #listings = new Listings();
   readonly #streams: StreamKeeper;
   readonly #drain: Drain;
+  readonly #certificates: CertificateWatch;
   readonly #startedAtMs = monotonicMs();
   #announcement: object = {};
   #hasBeenReady = false;
@@ -59,6 +61,7 @@ export class Supervisor implements ServiceView {
     this.#placement = new Placement(config, this.#seats, log);
     this.#addressCounts = new AddressCounts(config.workers);
     this.#drain = new Drain(config, this.#seats, this.#placement, log);
+    this.#certificates = new CertificateWatch(log, (mail: WorkerMail): void => this.#broadcast(mail));
     this.#streams = new StreamKeeper(config, log, (limits: Limits): void => {
       this.#broadcast({ type: 'limits', limits });
       this.#announceOnceReady();
@@ -69,6 +72,7 @@ export class Supervisor implements ServiceView {
   async run(): Promise<number> {
     const config = this.#config;
     const log = this.#log;
+    await this.#certificates.load(config.listeners);
     await this.#ports.open(config, log, (listener: number, socket: Socket) =>
       this.#placement.accept(listener, socket),
     );
@@ -84,6 +88,7 @@ export class Supervisor implements ServiceView {
     const pool = createThreadPool(config, log);
     for (const seat of this.#seats) void seat.occupy(pool);
     this.#streams.start();
+    void this.#certificates.follow();
     const intervalsMs = config.listeners.map(({ keepAlive }: ListenerConfig) => keepAlive.intervalMs);
     const periodMs = Math.max(MIN_TICK_MS, Math.min(MAX_TICK_MS, Math.min(...intervalsMs) / 4));
     setInterval((): void => this.#tick(periodMs), periodMs);
@@ -167,6 +172,7 @@ export class Supervisor implements ServiceView {
   #brief(seat: WorkerSeat): void {
     const { limits } = this.#streams;
     if (limits !== undefined) seat.send({ type: 'limits', limits });
+    for (const mail of this.#certificates.mails) seat.send(mail);
     this.#placement.placeWaiting();
     this.#drain.brief(seat);
   }

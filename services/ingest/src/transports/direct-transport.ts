@@ -43,6 +43,15 @@ export function socketTransport(socket: Socket, area: ReceiveArea, windowBytes: 
   return new DirectTransport(socket, handle, area, windowBytes);
 }
 
+/** Leaves all that comes next in the kernel, until the result is called. A paused socket would read on, and end. */
+export function holdReads(socket: Socket): () => void {
+  const handle = handleOf(socket);
+  handle?.readStop();
+  return (): void => {
+    if (handle?.reading) handle.readStart();
+  };
+}
+
 function handleOf(socket: Socket): TcpHandle | undefined {
   return (socket as { _handle?: TcpHandle | null })._handle ?? undefined;
 }
@@ -76,7 +85,8 @@ class DirectTransport extends StreamTransport {
   #isPaused = false;
 
   constructor(original: Socket, handle: TcpHandle, area: ReceiveArea, windowBytes: number) {
-    const readAhead: Buffer | null = original.readableLength > 0 ? original.read() : null;
+    const readAhead: Buffer | null =
+      original.readableLength > 0 ? original.read(original.readableLength) : null;
     handle.readStop();
     // So that Node leaves starting and stopping to this class: its own resume acts a tick late.
     handle.reading = true;
@@ -127,7 +137,7 @@ function reportClose(this: ReadOnSocket): void {
 }
 
 /** When a reset comes right behind the last bytes, libuv reports a clean end. One more read tells them apart. */
-function wasReset(socket: Socket): boolean {
+export function wasReset(socket: Socket): boolean {
   try {
     readSync(handleOf(socket)?.fd ?? -1, probe);
     return false;

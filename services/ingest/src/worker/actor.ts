@@ -138,7 +138,7 @@ export class Actor {
     connection.refusal = refusal;
     if (refusal !== undefined) this.#turnedAway.add(connection);
     socket.on('error', ignoreError).on('close', (): void => connection.handshakeClosed());
-    void this.#entrances[listener]?.enter(socket, connection, peer);
+    this.#entrances[listener]?.enter(socket, connection, peer);
   }
 
   async #admit(connection: Connection, address: string): Promise<boolean> {

@@ -1,0 +1,137 @@
+import { createPrivateKey, X509Certificate } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { createSecureContext } from 'node:tls';
+import { isDeepStrictEqual } from 'node:util';
+import type { Logger } from 'pino';
+import type { ListenerConfig, ListenerTls } from '../config/config.ts';
+import { messageOf } from '../config/problems.ts';
+import type { Certificates, WorkerMail } from '../mailbox.ts';
+
+const POLL_MS = 1000;
+/** Also matches one that is cut short, so that it fails to parse. */
+const CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]*(?:-----END CERTIFICATE-----)?/g;
+
+type CertificatesMail = Extract<WorkerMail, { type: 'certificates' }>;
+
+interface Watched {
+  readonly index: number;
+  readonly name: string;
+  readonly files: ListenerTls;
+  inUse: Certificates;
+  /** What is wrong with the files now, and in how many polls in a row. */
+  problem: string | undefined;
+  problemPolls: number;
+}
+
+/** Follows the listeners' certificate files by content, since a swapped symlink raises no event on their paths. */
+export class CertificateWatch {
+  readonly #watched: Watched[] = [];
+  readonly #log: Logger;
+  readonly #send: (mail: CertificatesMail) => void;
+
+  constructor(log: Logger, send: (mail: CertificatesMail) => void) {
+    this.#log = log;
+    this.#send = send;
+  }
+
+  /** What a new worker needs before its first socket. */
+  get mails(): CertificatesMail[] {
+    return this.#watched.map(mailFor);
+  }
+
+  /** Throws if a listener's files cannot be used. */
+  async load(listeners: readonly ListenerConfig[]): Promise<void> {
+    for (const [index, { name, tls: files }] of listeners.entries()) {
+      if (files === undefined) continue;
+      const inUse = await readCertificates(files);
+      const expires = check(inUse, files);
+      this.#watched.push({ index, name, files, inUse, problem: undefined, problemPolls: 0 });
+      if (expires.getTime() < Date.now())
+        this.#log.warn({ listener: name, expires }, `${name}: ${files.certFile} has expired; renew it`);
+    }
+  }
+
+  /** Lasts as long as the process. */
+  async follow(): Promise<void> {
+    while (this.#watched.length > 0) {
+      await sleep(POLL_MS);
+      await this.poll();
+    }
+  }
+
+  async poll(): Promise<void> {
+    for (const watched of this.#watched) {
+      try {
+        await this.#renew(watched);
+        watched.problem = undefined;
+      } catch (error) {
+        this.#complain(watched, messageOf(error));
+      }
+    }
+  }
+
+  async #renew(watched: Watched): Promise<void> {
+    const { name, files, inUse } = watched;
+    const found = await readCertificates(files);
+    if (isDeepStrictEqual(found, inUse)) return;
+    const expires = check(found, files);
+    if (expires.getTime() < Date.now()) throw new Error(`${files.certFile} has expired`);
+    watched.inUse = found;
+    this.#send(mailFor(watched));
+    this.#log.info({ listener: name, expires }, `${name}: new connections use the renewed certificate files`);
+  }
+
+  /** One poll may fall between the writes of two files, so only the second counts. */
+  #complain(watched: Watched, problem: string): void {
+    watched.problemPolls = problem === watched.problem ? watched.problemPolls + 1 : 1;
+    watched.problem = problem;
+    if (watched.problemPolls !== 2) return;
+    const { name } = watched;
+    this.#log.warn(
+      { listener: name },
+      `${name}: ${problem}; the old certificates stay in use until that is mended`,
+    );
+  }
+}
+
+function mailFor({ index, inUse }: Watched): CertificatesMail {
+  return { type: 'certificates', listener: index, certificates: inUse };
+}
+
+async function readCertificates({ certFile, keyFile, clientCaFile }: ListenerTls): Promise<Certificates> {
+  const pair = { cert: await readText(certFile), key: await readText(keyFile) };
+  return clientCaFile === undefined ? pair : { ...pair, ca: await readText(clientCaFile) };
+}
+
+function readText(file: string): Promise<string> {
+  return readFile(file, 'utf8').catch(({ code }: NodeJS.ErrnoException): never => {
+    throw new Error(`cannot read ${file} (${code})`);
+  });
+}
+
+/** Throws unless a worker can use them. Gives the certificate's expiry. */
+function check({ cert, key, ca }: Certificates, { certFile, keyFile, clientCaFile }: ListenerTls): Date {
+  const leaf = attempt(() => firstOfChain(cert), `${certFile} does not hold PEM certificates`);
+  const privateKey = attempt(() => createPrivateKey(key), `${keyFile} does not hold a PEM private key`);
+  if (!leaf.checkPrivateKey(privateKey)) throw new Error(`${keyFile} is not the key of ${certFile}`);
+  // With no authority given, Node would trust every public one.
+  if (ca !== undefined) attempt(() => firstOfChain(ca), `${clientCaFile} does not hold PEM certificates`);
+  attempt(() => createSecureContext({ cert, key, ca }), `OpenSSL refuses to use ${certFile} for TLS`);
+  return leaf.validToDate;
+}
+
+/** Throws unless there is one, and all of them parse. */
+function firstOfChain(text: string): X509Certificate {
+  const chain = (text.match(CERTIFICATE) ?? ['']).map((pem: string) => new X509Certificate(pem));
+  return chain[0] as X509Certificate;
+}
+
+/** A parser's own message may quote the content. */
+function attempt<Result>(act: () => Result, problem: string): Result {
+  try {
+    return act();
+  } catch {
+    throw new Error(problem);
+  }
+}
