@@ -1,4 +1,4 @@
-"""Stores each line of stdin as a frame: python3 producer.py HOST PORT [KEY]. See docs/protocol.md."""
+"""python3 producer.py HOST PORT [KEY] < FILE stores each line as a frame, 1,000 at a time. See docs/protocol.md."""
 import collections, itertools, json, os, socket, struct, sys, time, uuid
 
 HELLO, WELCOME, DATA, ACK, REJECT, PING, PONG, GOAWAY, ERROR = range(1, 10)

@@ -52,7 +52,7 @@ test("the pages' examples work against the service", async () => {
   const service = await startService({ workers: 1 });
   const to = service.address('events');
   const dir = tempDir();
-  const firmware = randomBytes(2_000_000);
+  const firmware = Buffer.from(randomBytes(600_000).toString('hex'));
   dir.write('firmware.bin', firmware);
   dir.write('readings.ndjson', '{"celsius":20}\n');
 

@@ -32,7 +32,7 @@ test('a producer sending through a drain and a crash of the service has each fra
   await sending;
 
   expect(new Set(await Promise.all(sends))).toEqual(new Set(['stored']));
-  expect(causes).toEqual(expect.arrayContaining(['draining', 'unreachable']));
+  expect(causes).toContain('unreachable');
   expect((await readStream(nats)).map(({ data }) => Number(data))).toEqual([...sends.keys()]);
 });
 

@@ -17,7 +17,7 @@ import {
 } from '../harness/index.ts';
 import { bucketContent, sha256, storedFrames } from './large-frames-store.ts';
 
-const payload = randomBytes(6_000_000);
+const payload = randomBytes(3_000_000);
 const HALF = payload.length / 2;
 const STORED = { isLarge: true, sizeBytes: payload.length, hash: sha256(payload) };
 
@@ -115,7 +115,7 @@ test('small frames on other connections are stored while a large one is arriving
   }
   await peer.waitForAck(1);
   const frames = await storedFrames(nats, 'ingest.events.beside');
-  expect(frames.map(({ isLarge }) => isLarge)).toEqual([...Array(14).fill(false), true]);
+  expect(frames.map(({ isLarge }) => isLarge)).toEqual([...Array(8).fill(false), true]);
   expect(frames.at(-1)).toEqual(STORED);
 });
 

@@ -1,10 +1,12 @@
 import { createHash } from 'node:crypto';
 import { jetstreamManager } from '@nats-io/jetstream';
-import { Objm } from '@nats-io/obj';
+import { Objm, setSha256Backend } from '@nats-io/obj';
 import { expect } from 'vitest';
 import { readStream } from '../harness/index.ts';
 
 const BUCKET = 'INGEST_LARGE';
+
+setSha256Backend('native');
 
 export const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex');
 

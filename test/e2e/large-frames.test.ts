@@ -20,6 +20,7 @@ import { sha256, storedFrames } from './large-frames-store.ts';
 
 const MAX_PAYLOAD = 32_768;
 const STREAM_LIMIT = 10_000;
+const THIRTY_DAYS_NS = 30 * 86_400e9;
 const MAX_FRAME = 300_000;
 /** More than the headers of any message here. */
 const HEADER_ROOM = 170;
@@ -49,13 +50,19 @@ beforeAll(async () => {
   server = resources.use(await startNats({ config: `max_payload: ${MAX_PAYLOAD}` }));
   nats = await server.connect();
   const { streams } = await jetstreamManager(nats);
-  await streams.add({ name: 'NARROW', subjects: ['narrow.>'], max_msg_size: STREAM_LIMIT });
+  await streams.add({
+    name: 'NARROW',
+    subjects: ['narrow.>'],
+    max_msg_size: STREAM_LIMIT,
+    max_age: THIRTY_DAYS_NS,
+  });
   const listeners = [
     { name: 'events', protocol: 'penstock', maxFrameSize: MAX_FRAME },
     { name: 'frames' },
     { name: 'narrow', protocol: 'penstock', subject: 'narrow.{key}' },
     { name: 'capped', maxFrameSize: MAX_FRAME },
-    { name: 'decoded', protocol: 'penstock', decode: 'json' },
+    { name: 'decoded', protocol: 'penstock', decode: 'json', maxFrameSize: '1GiB' },
+    { name: 'endless', framing: 'lines', maxFrameSize: '1GiB' },
     { name: 'core', protocol: 'penstock', delivery: 'core', subject: 'live' },
     ...Object.keys(FRAMINGS).map((framing) => ({ name: framing, framing })),
   ];
@@ -70,6 +77,10 @@ const waitForFrames = (count, subject, stream) =>
     const frames = await storedFrames(nats, subject, stream);
     return frames.length >= count && frames;
   });
+const waitForLetter = (listener) =>
+  waitFor(async () =>
+    (await readStream(nats, 'INGEST_DEAD')).find(({ subject }) => subject === `ingest-dead.${listener}`),
+  );
 
 test.each([
   ['events', 'ingest.events.sweep', 'INGEST', MAX_PAYLOAD],
@@ -107,10 +118,7 @@ test('a plain listener takes maxFrameSize − 1 and + 0, and closes at + 1', asy
   const peer = await connectPlain(service.address('capped'));
   await peer.write(Buffer.concat(payloads.map(u32beFrame)));
   await peer.closed;
-  const letter = await waitFor(async () =>
-    (await readStream(nats, 'INGEST_DEAD')).find(({ subject }) => subject === 'ingest-dead.capped'),
-  );
-  expect(letter.headers['Penstock-Error']).toBe('frame-too-large');
+  expect((await waitForLetter('capped')).headers['Penstock-Error']).toBe('frame-too-large');
   expect(await waitForFrames(2, 'ingest.capped')).toMatchObject(payloads.slice(0, 2).map(fingerprint));
 });
 
@@ -133,6 +141,16 @@ test('a large frame that must be decoded is stored only if it is valid', async (
   const outcomes = [valid.subarray(0, -1), valid].map((payload) => outcomeOf(producer.send(payload)));
   expect(await Promise.all(outcomes)).toEqual(['undecodable', 'stored']);
   expect(await storedFrames(nats, 'ingest.decoded._')).toEqual([{ ...fingerprint(valid), isLarge: true }]);
+});
+
+test('a frame that must be held whole is refused above an eighth of memoryPerWorker', async () => {
+  const payload = jsonText(8 * 1024 * 1024 + 2);
+  await expect(testProducer({ to: service.address('decoded') }).send(payload)).rejects.toMatchObject({
+    code: 'frame-too-large',
+    message: expect.stringContaining('memoryPerWorker'),
+  });
+  await (await connectPlain(service.address('endless'))).write(`${payload}\n`);
+  expect((await waitForLetter('endless')).headers['Penstock-Error']).toBe('frame-too-large');
 });
 
 test('delivery: core takes a frame of max_payload, and says why it refuses a larger one', async () => {
@@ -163,6 +181,6 @@ test('the older nats package reads an object, which outlives its pointer', async
   expect(sha256(await buffer(object.data))).toBe(sha256(payload));
   expect(await object.error).toBeFalsy();
 
-  const maxAgeOf = async (stream) => (await streams.info(stream)).config.max_age;
-  expect(await maxAgeOf(`OBJ_${bucket}`)).toBe(2 * (await maxAgeOf('INGEST')));
+  // NARROW keeps its pointers longer than INGEST does.
+  expect((await streams.info(`OBJ_${bucket}`)).config.max_age).toBe(2 * THIRTY_DAYS_NS);
 });

@@ -60,6 +60,20 @@ test('after GOAWAY it sends nothing more, waits for its ACKs, and moves on', asy
   expect([leaving.texts(), next.texts()]).toEqual([['before'], ['after']]);
 });
 
+test('a connection that is cut after GOAWAY is reported with its reason', async () => {
+  const [leaving, next] = [await startMock({ isMute: true }), await startMock()];
+  const retries: string[] = [];
+  const stored = testProducer({
+    to: [leaving.to, next.to],
+    onRetry: ({ message }) => retries.push(message),
+  }).send('slow');
+  const peer = await leaving.peer(0, 1);
+  peer.say('GOAWAY', 'max-age');
+  peer.socket.end();
+  await stored;
+  expect(retries).toEqual([`${leaving.to} said max-age, and then closed the connection`]);
+});
+
 test.each(['bad-hello', 'unauthorized', 'bad-sequence', 'bad-frame'])(
   'the ERROR %s is final',
   async (code) => {

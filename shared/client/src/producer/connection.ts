@@ -170,7 +170,8 @@ export class Connection {
   #lose(what: string, cause?: unknown): void {
     if (this.#isClosed) return;
     this.close();
-    this.#events.lost(new PenstockError('unreachable', `${this.address.text} ${what}`, cause));
+    const warning = this.goaway === undefined ? '' : ` said ${this.goaway.code}, and then`;
+    this.#events.lost(new PenstockError('unreachable', `${this.address.text}${warning} ${what}`, cause));
   }
 }
 

@@ -101,7 +101,7 @@ export class Link {
     } else {
       const message =
         `a frame of ${stream.sizeBytes} bytes exceeds the ${maxFrameBytes} that ${connection.address.text} ` +
-        "takes; raise the listener's maxFrameSize, or split the frame";
+        "takes; split it, or raise the listener's maxFrameSize (and memoryPerWorker, if it decodes)";
       stream.failure = { error: new PenstockError('frame-too-large', message) };
       this.#advance();
     }
