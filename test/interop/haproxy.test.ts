@@ -56,11 +56,15 @@ async function produce(name, to, stop) {
   const producer = new Producer({ name, to });
   onTestFinished(() => producer.destroy());
   const sends = [];
-  while (!stop.aborted) {
-    for (let burst = 0; burst < 5; burst++) sends.push(producer.send(`${sends.length}`));
+  const failures = [];
+  while (!stop.aborted && failures.length === 0) {
+    for (let burst = 0; burst < 5; burst++) {
+      sends.push(producer.send(`${sends.length}`).catch((error) => failures.push(error)));
+    }
     await sleep(5);
   }
   await Promise.all(sends);
+  if (failures.length > 0) throw failures[0];
   await producer.close();
   return sends.length;
 }
