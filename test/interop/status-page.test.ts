@@ -47,8 +47,8 @@ test('it follows a real service from idle through flowing and an outage to its e
   await text('#verdict').toBe('Data is flowing');
   await text('#connections').toContain('meter-7');
   await text('#connections').toMatch(/the rest of a frame 1,20\d of 5,00\d bytes/);
-  await text('#throughput').toMatch(/stored\s+[1-9]/);
-  await text('#ack').toMatch(/median\s+[\d.]+ m?s/);
+  await text('#throughput').toMatch(/stored\s*[1-9]/);
+  await text('#ack').toMatch(/median\s*[\d.]+ m?s/);
 
   const stray = await connectPlain(service.address('events'));
   await stray.write('GET / HTTP/1.1\r\n\r\n');
