@@ -1,0 +1,101 @@
+// The README's chart. It has no background, and its colours keep their contrast on white and on near black.
+import { findFigure, formatNumber, type Result, type Spread } from './figures.ts';
+
+interface Bar {
+  readonly contender: string;
+  readonly label: string;
+  readonly style: 'baseline' | 'service' | 'ceiling';
+}
+
+interface Panel {
+  readonly caseName: string;
+  readonly title: string;
+  readonly bars: readonly Bar[];
+}
+
+const IDIOMATIC: Bar = { contender: 'idiomatic', label: 'Idiomatic gateway', style: 'baseline' };
+const SERVICE: Bar = { contender: 'service', label: 'Penstock', style: 'service' };
+const PACKED: Bar = { contender: 'packed', label: 'Penstock, packed', style: 'service' };
+const CEILING: Bar = { contender: 'ceiling', label: 'Ceiling: no gateway', style: 'ceiling' };
+
+const PANELS: readonly Panel[] = [
+  { caseName: 'core-128', title: 'Core NATS, 128 B', bars: [IDIOMATIC, SERVICE, CEILING] },
+  { caseName: 'core-1k', title: 'Core NATS, 1 KiB', bars: [IDIOMATIC, SERVICE, CEILING] },
+  { caseName: 'jetstream-128', title: 'JetStream, 128 B', bars: [IDIOMATIC, SERVICE, CEILING] },
+  {
+    caseName: 'jetstream-128',
+    title: 'JetStream, 128 B, many frames to a message',
+    bars: [IDIOMATIC, PACKED],
+  },
+];
+
+const WIDTH = 760;
+const MARGIN = 8;
+const BARS_X = 170;
+const BARS_WIDTH = 450;
+const BAR_HEIGHT = 16;
+const ROW_HEIGHT = 24;
+const PANEL_GAP = 14;
+const INK = '#737b85';
+const ACCENT = '#2b7de9';
+const BAR_PAINT: Readonly<Record<Bar['style'], string>> = {
+  baseline: `fill="${INK}" fill-opacity="0.55"`,
+  service: `fill="${ACCENT}"`,
+  ceiling: `fill="none" stroke="${INK}" stroke-dasharray="3 2"`,
+};
+
+/** Undefined when the run has all the bars of no panel. */
+export function drawChart(results: readonly Result[], machine: string): string | undefined {
+  const shapes: string[] = [];
+  let y = 54;
+  for (const { caseName, title, bars } of PANELS) {
+    const rates = bars.flatMap(
+      ({ contender }: Bar) => findFigure(results, caseName, contender, 'framesPerSecond') ?? [],
+    );
+    if (rates.length < bars.length) continue;
+    const scale = BARS_WIDTH / Math.max(...rates.map(({ max }: Spread): number => max));
+    shapes.push(text(MARGIN, y, title, 'font-weight="700"'));
+    for (const [index, bar] of bars.entries()) {
+      y += ROW_HEIGHT;
+      shapes.push(...drawBar(bar, rates[index] as Spread, rates[0] as Spread, scale, y));
+    }
+    y += ROW_HEIGHT + PANEL_GAP;
+  }
+  if (shapes.length === 0) return undefined;
+  const heading = 'Frames per second, one worker and one connection';
+  const notes = ['Bars are medians and lines span all rounds. Each group has its own scale.', machine];
+  const height = y + 24;
+  const body = [
+    `<title>${heading}</title>`,
+    text(MARGIN, 22, heading, 'font-size="17" font-weight="700"'),
+    ...shapes,
+    ...notes.map((note: string, line: number): string =>
+      text(MARGIN, y - 4 + 18 * line, note, 'font-size="12"'),
+    ),
+  ];
+  const size = `width="${WIDTH}" height="${height}" viewBox="0 0 ${WIDTH} ${height}"`;
+  const font = `font-family="system-ui, Helvetica, Arial, sans-serif" font-size="14" fill="${INK}"`;
+  return `<svg xmlns="http://www.w3.org/2000/svg" role="img" ${size} ${font}>\n  ${body.join('\n  ')}\n</svg>\n`;
+}
+
+/** `y` is the baseline of its text. */
+function drawBar({ label, style }: Bar, rate: Spread, baseline: Spread, scale: number, y: number): string[] {
+  const x = (value: number): number => BARS_X + Math.round(value * scale);
+  const top = y - BAR_HEIGHT + 3;
+  const isService = style === 'service';
+  const emphasis = isService ? `fill="${ACCENT}" font-weight="700"` : '';
+  const ratio = rate.median / baseline.median;
+  const figure = formatNumber(rate.median) + (isService ? ` · ${ratio.toFixed(ratio < 10 ? 1 : 0)}×` : '');
+  const size = `width="${x(rate.median) - BARS_X}" height="${BAR_HEIGHT}"`;
+  return [
+    text(BARS_X - 10, y, label, `text-anchor="end" ${emphasis}`),
+    `<rect x="${BARS_X}" y="${top}" ${size} rx="2" ${BAR_PAINT[style]}/>`,
+    `<path d="M${x(rate.min)} ${top + BAR_HEIGHT / 2}H${x(rate.max)}" stroke="#a0a8b2" stroke-width="2"/>`,
+    text(x(rate.max) + 8, y, figure, emphasis),
+  ];
+}
+
+function text(x: number, y: number, content: string, attributes: string): string {
+  const escaped = content.replaceAll('&', '&amp;').replaceAll('<', '&lt;');
+  return `<text ${`x="${x}" y="${y}" ${attributes}`.trimEnd()}>${escaped}</text>`;
+}

@@ -1,0 +1,142 @@
+// A turn of bursts. Each is timed from its first write until the server has its last frame.
+import { LENGTH_BYTES } from '@penstock/protocol';
+import type { Service } from '../harness/index.ts';
+import { type Broker, startBroker, waitForCount } from './broker.ts';
+import { openCeiling } from './ceiling-source.ts';
+import type { Sample } from './figures.ts';
+import { FrameSource } from './frame-source.ts';
+import { type ServiceSetup, startBuiltService, startIdiomaticGateway } from './gateways.ts';
+import { cpuMicros, MIB, peakResidentBytes } from './process-usage.ts';
+import type { Source, TurnSettings, Workload } from './workload.ts';
+
+const FIRST_BURST_FRAMES = 1000;
+const WARM_UP_GROWTH = 4;
+const MIN_WARM_UP_SECONDS = 0.5;
+/** Thousands of connections could otherwise put more into socket buffers than the kernel allows. */
+const WAVE_BYTES = 256 * MIB;
+
+interface Track {
+  readonly workload: Workload;
+  readonly broker: Broker;
+  readonly source: Source;
+  readonly gatewayPid?: number;
+  /** Counts the frames that the server has, where they are not its messages. */
+  readonly countFrames?: (sent: number) => Promise<number>;
+}
+
+/** Without `frames`, a burst has as many as take the time that the settings ask for. */
+export async function measureService(
+  workload: Workload,
+  setup: ServiceSetup,
+  settings: TurnSettings,
+  frames?: number,
+): Promise<Sample[]> {
+  await using broker = await startBroker(workload.delivery);
+  await using service = await startBuiltService(broker, workload.delivery, setup, settings);
+  using source = await FrameSource.open(service.port, setup.protocol ?? 'plain', workload);
+  const countFrames = setup.pack ? packedFrameCounter(broker, service.process, workload) : undefined;
+  const track = { workload, broker, source, gatewayPid: service.process.pid, countFrames };
+  return await new Bursts(track).measure(settings, frames);
+}
+
+export async function measureIdiomatic(workload: Workload, settings: TurnSettings): Promise<Sample[]> {
+  await using broker = await startBroker(workload.delivery);
+  await using gateway = await startIdiomaticGateway(broker, workload.delivery);
+  using source = await FrameSource.open(gateway.port, 'plain', workload);
+  return await new Bursts({ workload, broker, source, gatewayPid: gateway.process.pid }).measure(settings);
+}
+
+export async function measureCeiling(workload: Workload, settings: TurnSettings): Promise<Sample[]> {
+  await using broker = await startBroker(workload.delivery);
+  using source = await openCeiling(broker.server.port, workload);
+  return await new Bursts({ workload, broker, source }).measure(settings);
+}
+
+/**
+ * The stream counts packs and bytes, and its bytes include headers. So once they are enough for all frames,
+ * the service is asked how many frames JetStream has confirmed.
+ */
+function packedFrameCounter(broker: Broker, service: Service, { payload }: Workload): Track['countFrames'] {
+  return async (sent: number): Promise<number> => {
+    const atMost = Math.floor((await broker.holdings()).bytes / (LENGTH_BYTES + payload.length));
+    return atMost < sent ? atMost : await service.metric('penstock_frames_stored_total');
+  };
+}
+
+class Bursts {
+  readonly #track: Track;
+  #sent = 0;
+
+  constructor(track: Track) {
+    this.#track = track;
+  }
+
+  async measure({ seconds, bursts }: TurnSettings, frames?: number): Promise<Sample[]> {
+    const framesPerSecond = await this.#warmUp(Math.max(MIN_WARM_UP_SECONDS, seconds / 2));
+    const samples: Sample[] = [];
+    while (samples.length < bursts) samples.push(await this.#time(frames ?? framesPerSecond * seconds));
+    return samples;
+  }
+
+  /** Sends growing bursts, and gives the best rate among them. */
+  async #warmUp(seconds: number): Promise<number> {
+    // The first burst also waits for the connections to be accepted, so it does not count as warm-up.
+    let frames = await this.#deliver(FIRST_BURST_FRAMES);
+    let bestRate = 0;
+    for (let leftSeconds = seconds; leftSeconds > 0; ) {
+      const startMs = performance.now();
+      frames = await this.#deliver(Math.min(frames * WARM_UP_GROWTH, (bestRate * seconds) / 2 || frames));
+      const tookSeconds = (performance.now() - startMs) / 1000;
+      bestRate = Math.max(bestRate, frames / tookSeconds);
+      leftSeconds -= tookSeconds;
+    }
+    return bestRate;
+  }
+
+  async #time(wantedFrames: number): Promise<Sample> {
+    const { workload, broker, gatewayPid } = this.#track;
+    const gatewayCpu = gatewayPid === undefined ? undefined : cpuMeter(gatewayPid);
+    const brokerCpu = cpuMeter(broker.pid);
+    const loadCpu = cpuMeter(process.pid);
+    const startMs = performance.now();
+    const frames = await this.#deliver(wantedFrames);
+    const seconds = (performance.now() - startMs) / 1000;
+    return {
+      framesPerSecond: frames / seconds,
+      megabytesPerSecond: (frames * workload.payload.length) / 1e6 / seconds,
+      ...(gatewayCpu && { cpuMicrosPerFrame: gatewayCpu() / frames }),
+      ...(gatewayPid !== undefined && { peakMiB: peakResidentBytes(gatewayPid) / MIB }),
+      brokerCpuMicrosPerFrame: brokerCpu() / frames,
+      loadCpuMicrosPerFrame: loadCpu() / frames,
+      seconds,
+    };
+  }
+
+  /** Gives the number of frames, which is rounded up so that all connections send the same. */
+  async #deliver(frames: number): Promise<number> {
+    const { workload, source } = this.#track;
+    const before = this.#sent;
+    const end = before + Math.ceil(frames);
+    const waveFrames = Math.ceil(WAVE_BYTES / workload.payload.length);
+    while (this.#sent < end) {
+      if (workload.connections > 1 && this.#sent > before) await this.#arrive(this.#sent - waveFrames);
+      this.#sent += await source.send(Math.min(waveFrames, end - this.#sent));
+    }
+    const arrived = await this.#arrive(this.#sent);
+    if (arrived !== this.#sent)
+      throw new Error(`${this.#sent} frames were sent, and the server has ${arrived}`);
+    return this.#sent - before;
+  }
+
+  #arrive(frames: number): Promise<number> {
+    const { broker, countFrames } = this.#track;
+    const count = async (): Promise<number> =>
+      countFrames ? await countFrames(this.#sent) : (await broker.holdings()).messages;
+    return waitForCount(count, frames);
+  }
+}
+
+function cpuMeter(pid: number): () => number {
+  const startMicros = cpuMicros(pid);
+  return (): number => cpuMicros(pid) - startMicros;
+}

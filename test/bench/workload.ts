@@ -1,0 +1,38 @@
+// What all contenders have in common.
+
+export type Delivery = 'core' | 'jetstream';
+
+export interface Workload {
+  readonly delivery: Delivery;
+  readonly payload: Buffer;
+  readonly connections: number;
+}
+
+/** Puts frames on their way to the broker. */
+export interface Source extends Disposable {
+  /** Sends at least so many, and gives the number once the system has taken them all. */
+  send(frames: number): Promise<number>;
+}
+
+/** How a turn is run. */
+export interface TurnSettings {
+  /** The length of a timed burst. */
+  readonly seconds: number;
+  readonly bursts: number;
+  /** For the service's Node. */
+  readonly nodeArgs: readonly string[];
+  /** The service's working directory, where Node leaves its profiles. */
+  readonly folder: string;
+}
+
+export const STREAM = 'INGEST';
+export const LISTENER = 'bench';
+export const SUBJECT = `ingest.${LISTENER}`;
+export const MAX_IN_FLIGHT = 4096;
+/** As long as what the service sends for a plain connection on loopback. */
+export const SAMPLE_ID_PREFIX = `${LISTENER}:_:0123456789abcdef:`;
+export const SAMPLE_PEER = '127.0.0.1:50000';
+
+export function textPayload(sizeBytes: number): Buffer {
+  return Buffer.alloc(sizeBytes, 'penstock');
+}
