@@ -24,29 +24,35 @@ export interface Finding {
 }
 
 export function statusOf(snapshot: Snapshot, notReadyBecause: string | undefined, time: number): Status {
+  const problems = snapshot.problems.map(forDisplay);
   const findings: Finding[] = [
     ...snapshot.listeners.flatMap(stall),
+    ...snapshot.listeners.flatMap(feedDown),
     ...snapshot.workers.flatMap((worker): Finding[] => (notReadyBecause ? [] : workerTrouble(worker))),
     ...snapshot.listeners.flatMap(backpressure),
-    ...recentTrouble(snapshot.problems, time),
+    ...recentTrouble(problems, time),
   ];
   if (notReadyBecause !== undefined) {
     findings.unshift({ level: 'error', title: 'Not ready for new connections', detail: notReadyBecause });
   }
-  return {
-    time,
-    ready: notReadyBecause === undefined,
-    findings,
-    ...snapshot,
-    problems: snapshot.problems.map(
-      (problem): HintedProblem => ({ ...problem, hint: hintFor(problem.code) }),
-    ),
-  };
+  return { time, ready: notReadyBecause === undefined, findings, ...snapshot, problems };
+}
+
+/** A log line begins with its listener's name, which the page shows in a place of its own. */
+function forDisplay(problem: Problem): HintedProblem {
+  const prefix = `${problem.listener}: `;
+  const message = problem.message.startsWith(prefix) ? problem.message.slice(prefix.length) : problem.message;
+  return { ...problem, message, hint: hintFor(problem.code) };
 }
 
 function stall({ name, stalledBecause }: ListenerSnapshot): Finding[] {
   if (stalledBecause === undefined) return [];
   return [{ level: 'error', title: `${name}: NATS is not taking frames`, detail: stalledBecause }];
+}
+
+function feedDown({ name, feedDownBecause }: ListenerSnapshot): Finding[] {
+  if (feedDownBecause === undefined) return [];
+  return [{ level: 'error', title: `${name}: the feed is down`, detail: feedDownBecause }];
 }
 
 function workerTrouble({ index, running, natsConnected }: WorkerSnapshot): Finding[] {
@@ -76,10 +82,10 @@ function backpressure({ name, waiting, stalledBecause }: ListenerSnapshot): Find
 }
 
 /** One finding for each listener and error code, in the words of the newest problem. */
-function recentTrouble(problems: readonly Problem[], time: number): Finding[] {
+function recentTrouble(problems: readonly HintedProblem[], time: number): Finding[] {
   const findings = new Map<string, Finding>();
-  for (const { time: loggedAt, listener, code, message } of problems) {
-    if (time - loggedAt > RECENT_MS || listener === undefined || hintFor(code) === undefined) continue;
+  for (const { time: loggedAt, listener, code, message, hint } of problems) {
+    if (time - loggedAt > RECENT_MS || listener === undefined || hint === undefined) continue;
     const title = `${listener}: ${code} in the last minute`;
     if (!findings.has(title)) findings.set(title, warning(title, message));
   }
