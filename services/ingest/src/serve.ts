@@ -1,8 +1,12 @@
 import type { Config } from './config/config.ts';
 import { createLogger } from './logger.ts';
+import { monotonicMs } from './memory/clock.ts';
 import { type EmbeddedServer, startEmbeddedServer } from './nats/embedded-server.ts';
 import { LogSink } from './supervisor/log-sink.ts';
 import { Supervisor } from './supervisor/supervisor.ts';
+
+/** One Ctrl-C arrives twice under npm: the terminal signals the process group, and npm passes its copy on. */
+const ECHO_MS = 250;
 
 /**
  * Runs the service until a signal has drained it, and gives the exit status. It leaves threads and timers
@@ -17,12 +21,15 @@ export async function serve(config: Config): Promise<number> {
   const supervisor = new Supervisor({ ...config, nats: { ...config.nats, servers } }, log, sink);
 
   let signals = 0;
+  let echoUntilMs = 0;
   const onSignal = (signal: NodeJS.Signals): void => {
+    if (signal === 'SIGINT' && monotonicMs() < echoUntilMs) return;
     if (signals++ > 0) {
       log.error(`a second ${signal}: stopping at once, with whatever is unconfirmed`);
       process.exit(1);
     }
     supervisor.drain();
+    if (signal === 'SIGINT') echoUntilMs = monotonicMs() + ECHO_MS;
   };
   process.on('SIGTERM', onSignal).on('SIGINT', onSignal);
   try {
