@@ -7,6 +7,7 @@ import type { SocketMail } from '../mailbox.ts';
 import { MAX_REFUSALS, mostConnections } from '../memory/worker-memory.ts';
 import { ignoreError } from '../transports/stream-transport.ts';
 import { ProblemLog } from '../worker/problem-log.ts';
+import { budgetDescriptors, type DescriptorBudget } from './descriptors.ts';
 import type { WorkerSeat } from './worker-seat.ts';
 
 /** A worker this late with its answer may have hung, and would take new sockets down with it. */
@@ -20,6 +21,7 @@ export class Placement {
   readonly #config: Config;
   readonly #seats: readonly WorkerSeat[];
   readonly #maxLoad: number;
+  readonly #descriptors: DescriptorBudget;
   /** For each listener, the sockets that came while no worker ran. */
   readonly #waiting: SocketMail[][];
 
@@ -29,6 +31,7 @@ export class Placement {
     this.#config = config;
     this.#seats = seats;
     this.#maxLoad = mostConnections(config) - config.listeners.length * MAX_REFUSALS;
+    this.#descriptors = budgetDescriptors(config);
     this.#waiting = config.listeners.map((): SocketMail[] => []);
   }
 
@@ -48,6 +51,12 @@ export class Placement {
     const message = `the listener has reached maxConnections (${maxConnections}); raise it, or add instances`;
     const refusal: Reason | undefined = isFull ? { code: 'overloaded', message } : undefined;
     socket.on('error', ignoreError);
+    const { limit, maxSockets } = this.#descriptors;
+    if (this.#socketCount >= maxSockets) {
+      const problem = `the process is at its limit of file descriptors (${limit}); raise ulimit -n, or add instances`;
+      this.#drop(listener, socket, `${name}: ${problem}`);
+      return;
+    }
     if (
       isFull &&
       (seat === undefined || count((each: WorkerSeat) => each.refusals(listener)) >= MAX_REFUSALS)
@@ -86,6 +95,10 @@ export class Placement {
         best = seat;
     }
     return best;
+  }
+
+  get #socketCount(): number {
+    return this.#seats.reduce((sum: number, seat: WorkerSeat) => sum + seat.socketCount, this.waitingCount);
   }
 
   #move(seat: WorkerSeat, mail: SocketMail): void {

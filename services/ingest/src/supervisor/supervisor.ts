@@ -11,6 +11,7 @@ import type { OutboxName } from '../worker/outboxes.ts';
 import { AddressCounts } from './address-counts.ts';
 import { CertificateWatch } from './certificates.ts';
 import { Drain } from './drain.ts';
+import { Feeds } from './feeds.ts';
 import { Listings } from './listings.ts';
 import type { LogSink } from './log-sink.ts';
 import { Placement } from './placement.ts';
@@ -31,6 +32,7 @@ export class Supervisor implements ServiceView {
   readonly #seats: readonly WorkerSeat[];
   readonly #ports = new Ports();
   readonly #placement: Placement;
+  readonly #feeds: Feeds;
   readonly #addressCounts: AddressCounts;
   readonly #listings = new Listings();
   readonly #streams: StreamKeeper;
@@ -47,7 +49,10 @@ export class Supervisor implements ServiceView {
     this.#sink = sink;
     const events = {
       mail: (seat: WorkerSeat, mail: SupervisorMail): void => this.#receive(seat, mail),
-      died: (seat: WorkerSeat): void => this.#addressCounts.forget(seat.index),
+      died: (seat: WorkerSeat): void => {
+        this.#addressCounts.forget(seat.index);
+        this.#feeds.workerDied(seat, monotonicMs());
+      },
       gaveUp: (seat: WorkerSeat): void => {
         log.fatal(`worker ${seat.index} keeps crashing, so the service stops; report the errors above`);
         this.drain();
@@ -59,6 +64,7 @@ export class Supervisor implements ServiceView {
       (_, index) => new WorkerSeat(index, config, log, events),
     );
     this.#placement = new Placement(config, this.#seats, log);
+    this.#feeds = new Feeds(config, this.#seats, this.#placement, log);
     this.#addressCounts = new AddressCounts(config.workers);
     this.#drain = new Drain(config, this.#seats, this.#placement, log);
     this.#certificates = new CertificateWatch(log, (mail: WorkerMail): void => this.#broadcast(mail));
@@ -85,7 +91,9 @@ export class Supervisor implements ServiceView {
     log.info(this.#announcement, 'listening');
     if (this.#drain.hasBegun) this.#ports.close();
 
-    const pool = createThreadPool(config, log);
+    const pool = createThreadPool(config, (error: unknown): void => {
+      for (const seat of this.#seats) seat.failStart(error);
+    });
     for (const seat of this.#seats) void seat.occupy(pool);
     this.#streams.start();
     void this.#certificates.follow();
@@ -97,6 +105,7 @@ export class Supervisor implements ServiceView {
 
   drain(): void {
     this.#ports.close();
+    this.#feeds.stop();
     this.#drain.begin();
   }
 
@@ -116,7 +125,13 @@ export class Supervisor implements ServiceView {
     return {
       uptimeMs: Math.round(monotonicMs() - this.#startedAtMs),
       workers: this.#seats.map((seat: WorkerSeat) => workerSnapshot(seat, this.#config)),
-      listeners: listenerSnapshots(this.#config, this.#seats, this.#ports.addresses, this.#placement.dropped),
+      listeners: listenerSnapshots(
+        this.#config,
+        this.#seats,
+        this.#ports.addresses,
+        this.#placement.dropped,
+        this.#feeds,
+      ),
       problems: this.#sink.problems,
     };
   }
@@ -129,6 +144,7 @@ export class Supervisor implements ServiceView {
     const nowMs = monotonicMs();
     for (const seat of this.#seats) seat.tick(nowMs, periodMs);
     this.#streams.tick(nowMs);
+    this.#feeds.tick(nowMs);
     this.#placement.problems.flush(nowMs);
   }
 
@@ -161,6 +177,12 @@ export class Supervisor implements ServiceView {
         break;
       case 'listing':
         this.#listings.answered(mail.id, mail.listing);
+        break;
+      case 'feed-opened':
+        this.#feeds.opened(mail.listener, monotonicMs());
+        break;
+      case 'feed-ended':
+        this.#feeds.ended(mail.listener, mail.because, monotonicMs());
         break;
       case 'drained':
         this.#drain.check();

@@ -1,4 +1,3 @@
-import type { Logger } from 'pino';
 import { Piscina } from 'piscina';
 import type { Config } from '../config/config.ts';
 import { MIB } from '../config/units.ts';
@@ -17,7 +16,7 @@ const WORKER_URL = new URL(
 );
 
 /** A thread for each worker. With a limit on its heap, one that runs out ends alone. */
-export function createThreadPool(config: Config, log: Logger): Piscina {
+export function createThreadPool(config: Config, failedToStart: (error: unknown) => void): Piscina {
   const heapBytes =
     BASE_HEAP_BYTES + config.memoryPerWorkerBytes + mostConnections(config) * HEAP_BYTES_PER_CONNECTION;
   const pool = new Piscina({
@@ -33,6 +32,6 @@ export function createThreadPool(config: Config, log: Logger): Piscina {
     },
   });
   // A thread that has a task fails that task. These are from threads that had none.
-  pool.on('error', (error: unknown): void => log.debug({ err: error }, 'an idle thread ended'));
+  pool.on('error', failedToStart);
   return pool;
 }

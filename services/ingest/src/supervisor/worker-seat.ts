@@ -75,6 +75,14 @@ export class WorkerSeat {
     );
   }
 
+  /** Those that are only being turned away hold a descriptor too. */
+  get socketCount(): number {
+    return this.#refused.reduce(
+      (sum: number, _: number, listener: number) => sum + this.refusals(listener),
+      this.load,
+    );
+  }
+
   connections(listener: number): number {
     return this.connectionsTotal(listener) - this.#ended(listener, Counter.ConnectionsEnded);
   }
@@ -120,6 +128,11 @@ export class WorkerSeat {
       this.#life.abort(new Error(`it answered nothing for ${formatDuration(limitMs)}`));
   }
 
+  /** A thread died before it could take a task. The pool starts another only for a new task. */
+  failStart(error: unknown): void {
+    if (this.#port !== undefined && !this.isRunning) this.#life.abort(error);
+  }
+
   /** Keeps a thread in the seat until too many have died young. */
   async occupy(pool: Piscina): Promise<void> {
     for (let shortLives = 0; shortLives < MAX_SHORT_LIVES; this.restarts++) {
@@ -148,6 +161,8 @@ export class WorkerSeat {
     );
     this.isRunning = false;
     this.#port = undefined;
+    // This does nothing unless the task never reached a thread.
+    port2.close();
     // The memory has one writer, so the successor waits until this thread is gone, which closes its port.
     await Promise.race([portClosed, sleep(THREAD_END_TIMEOUT_MS)]);
     port.close();
