@@ -101,13 +101,13 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
     this.wake();
   }
 
-  received(bytes: Buffer, length: number): void {
+  received(bytes: Buffer, length: number, wireBytes: number = length): void {
     const { inflow, deadlines, listener } = this;
-    listener.route.counters.add(Counter.BytesReceived, length);
+    listener.route.counters.add(Counter.BytesReceived, wireBytes);
     if (inflow.state !== 'open') return;
     const nowMs = listener.worker.turn.timing.nowMs();
-    deadlines.read(nowMs, length);
-    this.hasMoreAtHand = length >= this.windowBytes;
+    deadlines.read(nowMs, wireBytes);
+    this.hasMoreAtHand = wireBytes >= this.windowBytes;
     if (this.hasMoreAtHand && ++this.#fullReads === READS_PER_TURN) this.#enqueue();
     inflow.lend(bytes, length);
     if (!deadlines.isPaused) this.#advance(nowMs);
@@ -154,6 +154,10 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
   /** For a peer that has not heeded its goodbye. */
   reset(): void {
     if (this.inflow.state !== 'open' || this.#goodbye === undefined) return;
+    if (this.inflow.session.answersRequests) {
+      this.cutOff(this.#goodbye);
+      return;
+    }
     this.inflow.end(overstayed(this.#goodbye, this.isPaused), false);
     this.#transport.reset();
     this.closed();
@@ -209,14 +213,17 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
     const { deadlines, inflow } = this;
     const { session } = inflow;
     const verdict = deadlines.verdict(nowMs);
-    if (verdict === 'idle') this.cutOff(silent(deadlines.timeoutMs, session.hint()));
+    if (verdict === 'idle' && session.answersRequests && !inflow.progress) this.cutOff(undefined);
+    else if (verdict === 'idle') this.cutOff(silent(deadlines.timeoutMs, session.hint()));
     else if (verdict === 'frame')
       this.cutOff(tooSlow(inflow.progress, this.route.listener.frameTimeoutMs, session.hint()));
     else if (verdict === 'unread') this.#drop(NOT_READING);
     else if (verdict === 'age') {
-      deadlines.retireAtMs = Infinity;
-      if (inflow.state === 'open') deadlines.closingAtMs = nowMs + this.listener.worker.graceMs;
+      deadlines.allowGrace(nowMs, this.listener.worker.graceMs);
       this.retire(MAX_AGE);
+    } else if (verdict === 'overstayed') {
+      deadlines.allowGrace(nowMs, Infinity);
+      this.reset();
     } else if (verdict === 'closing') this.#closeNow(nowMs);
     else if (deadlines.pingAtMs <= nowMs) {
       // A peer that reads nothing needs no second ping.
@@ -272,8 +279,7 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
 
   #closeNow(nowMs: number): void {
     this.deadlines.closingAtMs = Infinity;
-    if (this.inflow.state === 'open') this.reset();
-    else if (this.#socket === 'lingering') this.#drop(undefined);
+    if (this.#socket === 'lingering') this.#drop(undefined);
     else this.#hangUp(nowMs);
     this.retry();
   }

@@ -4,8 +4,8 @@ import type { ListenerConfig } from '../config/config.ts';
 /** A frame gains a second for this many bytes, so a slow link is no fault. */
 const BYTES_PER_SECOND = 240;
 
-/** `closing`: the time that a goodbye or a close was given is over. */
-export type Verdict = 'idle' | 'frame' | 'unread' | 'age' | 'closing';
+/** `overstayed` and `closing`: the time that a goodbye, or a close, was given is over. */
+export type Verdict = 'idle' | 'frame' | 'unread' | 'age' | 'overstayed' | 'closing';
 
 /** The keep-alive rules of one connection. It is told the time, and reads no clock. */
 export class Deadlines {
@@ -18,9 +18,11 @@ export class Deadlines {
   #waitsFor: WaitsFor = 'frame';
   #lastWriteMs: number;
   #lastPingMs: number;
-  /** These two move on by the length of each pause. */
+  #graceMs = Infinity;
+  /** These three move on by the length of each pause. */
   #quietSinceMs: number;
   #frameSinceMs: number;
+  #graceSinceMs = Infinity;
   #frameBytes = 0;
   #pausedAtMs = 0;
 
@@ -45,7 +47,8 @@ export class Deadlines {
   }
 
   get closeAtMs(): number {
-    return Math.min(this.closingAtMs, this.retireAtMs, this.#idleAtMs, this.#frameAtMs, this.#unreadAtMs);
+    const leaveAtMs = Math.min(this.closingAtMs, this.retireAtMs, this.#overstayedAtMs);
+    return Math.min(leaveAtMs, this.#idleAtMs, this.#frameAtMs, this.#unreadAtMs);
   }
 
   read(nowMs: number, sizeBytes: number): void {
@@ -66,6 +69,14 @@ export class Deadlines {
   frameBegins(nowMs: number, sizeBytes = 0): void {
     this.#frameSinceMs = this.isPaused ? this.#pausedAtMs : nowMs;
     this.#frameBytes = sizeBytes;
+    this.#startGrace(this.#frameSinceMs);
+  }
+
+  /** The peer has that long to leave, counted from the end of the frame that it is in. Infinity calls it off. */
+  allowGrace(nowMs: number, graceMs: number): void {
+    this.retireAtMs = Infinity;
+    this.#graceMs = graceMs;
+    if (this.#waitsFor === 'nothing') this.#startGrace(nowMs);
   }
 
   wait(waitsFor: WaitsFor, nowMs: number): void {
@@ -73,8 +84,10 @@ export class Deadlines {
     const pausedMs = this.isPaused ? nowMs - this.#pausedAtMs : 0;
     this.#quietSinceMs += pausedMs;
     this.#frameSinceMs += pausedMs;
+    this.#graceSinceMs += pausedMs;
     this.#pausedAtMs = nowMs;
     this.#waitsFor = waitsFor;
+    if (waitsFor === 'nothing') this.#startGrace(nowMs);
   }
 
   verdict(nowMs: number): Verdict | undefined {
@@ -82,7 +95,16 @@ export class Deadlines {
     if (this.#unreadAtMs <= nowMs) return 'unread';
     if (this.#frameAtMs <= nowMs) return 'frame';
     if (this.#idleAtMs <= nowMs) return 'idle';
+    if (this.#overstayedAtMs <= nowMs) return 'overstayed';
     return this.retireAtMs <= nowMs ? 'age' : undefined;
+  }
+
+  #startGrace(nowMs: number): void {
+    if (this.#graceMs < Infinity && this.#graceSinceMs === Infinity) this.#graceSinceMs = nowMs;
+  }
+
+  get #overstayedAtMs(): number {
+    return this.isPaused ? Infinity : this.#graceSinceMs + this.#graceMs;
   }
 
   get #idleAtMs(): number {
