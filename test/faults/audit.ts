@@ -1,0 +1,71 @@
+import { type NatsSource, type Service, type StoredMessage, scanStream } from '../harness/index.ts';
+import { type Numbered, payloadOf } from './senders.ts';
+
+/** What became of one sender's frames. */
+export interface Account {
+  readonly name: string;
+  readonly sent: number;
+  /** Distinct frames. */
+  stored: number;
+  /** The highest number that is stored. */
+  last: number;
+  doubled: number;
+  /** Stored behind a later one. */
+  late: number;
+  /** Not the bytes that were sent. */
+  damaged: number;
+}
+
+/** The account of a sender whose every frame is stored once and in order. */
+export function flawless({ name, sent }: Numbered): Account {
+  return { name, sent, stored: sent, last: sent, doubled: 0, late: 0, damaged: 0 };
+}
+
+/** Reads the whole stream, and passes over the frames of other senders. */
+export async function audit(
+  nats: NatsSource,
+  senders: readonly Numbered[],
+  stream = 'INGEST',
+): Promise<Account[]> {
+  const books = new Map(
+    senders.map((sender: Numbered) => [
+      sender.name,
+      { account: { ...flawless(sender), stored: 0, last: 0 }, seen: new Uint8Array(sender.sent + 1) },
+    ]),
+  );
+  await scanStream(nats, stream, (message: StoredMessage): void => {
+    for (const payload of payloadsOf(message)) {
+      const [name = '', digits] = payload.split(' ', 2);
+      const book = books.get(name);
+      if (book === undefined) continue;
+      const { account, seen } = book;
+      const number = Number(digits);
+      if (!(number <= account.sent) || payload !== payloadOf(name, number)) account.damaged++;
+      else if (seen[number] === 1) account.doubled++;
+      else {
+        seen[number] = 1;
+        account.stored++;
+        if (number < account.last) account.late++;
+        else account.last = number;
+      }
+    }
+  });
+  return [...books.values()].map(({ account }) => account);
+}
+
+/** Waits until the service holds no frame. Call it once the senders have finished. */
+export async function allConfirmed(service: Service): Promise<void> {
+  const isEmpty = async (): Promise<boolean> =>
+    (await service.metric('penstock_frames_unconfirmed')) === 0 &&
+    (await service.metric('penstock_pool_used_bytes')) === 0;
+  await service.until(isEmpty, 'NATS had confirmed every frame');
+}
+
+function payloadsOf({ data, headers }: StoredMessage): string[] {
+  if (!('Penstock-Pack' in headers)) return [data.toString('latin1')];
+  const payloads: string[] = [];
+  for (let at = 0; at < data.length; at += 4 + data.readUInt32BE(at)) {
+    payloads.push(data.toString('latin1', at + 4, at + 4 + data.readUInt32BE(at)));
+  }
+  return payloads;
+}

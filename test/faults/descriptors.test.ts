@@ -1,0 +1,51 @@
+import { expect, test } from 'vitest';
+import { connectPenstock, startNats, startService, waitFor } from '../harness/index.ts';
+import { audit, flawless } from './audit.ts';
+import { metricReaches, statusOf } from './probes.ts';
+import { payloadOf } from './senders.ts';
+import { killWorker, WITH_SABOTEUR } from './worker-faults.ts';
+
+const LIMIT = 200;
+const LOWER_LIMIT = `data:text/javascript,import { execFileSync } from 'node:child_process';
+  import { isMainThread } from 'node:worker_threads';
+  if (isMainThread) execFileSync('prlimit', ['--nofile=${LIMIT}', '--pid=' + process.pid]);`;
+
+test('out of file descriptors, the service says so, and still reaches NATS and replaces a worker', async () => {
+  const nats = await startNats();
+  const nodeArgs = ['--import', LOWER_LIMIT, ...WITH_SABOTEUR.nodeArgs];
+  const service = await startService({ nats: { servers: [nats.url] } }, { nodeArgs });
+  const producer = await connectPenstock(service.address('events'));
+  const crowd = [];
+  const takeEveryDescriptor = async () => {
+    for (let count = 0; count < LIMIT; count++) crowd.push(await connectPenstock(service.address('events')));
+    await waitFor(() => crowd.every(({ frames, isClosed }) => isClosed || frames.length > 0));
+    expect(crowd.at(-1).isClosed).toBe(true);
+  };
+
+  // The crowd must not get the descriptors that the lost connections to NATS set free.
+  await nats.kill();
+  await service.waitForLog(/cannot reach NATS/);
+  await takeEveryDescriptor();
+  await producer.send(payloadOf('first', 1));
+  await nats.start();
+  await producer.waitForAck();
+  await service.waitForLog(/events: .*file descriptors \(200\).*raise ulimit -n/);
+  expect(crowd.filter(({ isClosed }) => !isClosed).length).toBeGreaterThan(LIMIT / 2);
+  expect(await statusOf(service, '/healthz')).toBe(200);
+  expect(await service.metric('penstock_connections_closed_total', { code: 'overloaded' })).toBe(
+    crowd.filter(({ isClosed }) => isClosed).length,
+  );
+
+  await killWorker(service, 'exit');
+  await takeEveryDescriptor();
+  await metricReaches(service, 'penstock_nats_connected', 2);
+  expect(await service.metric('penstock_worker_restarts_total')).toBe(1);
+
+  for (const peer of [producer, ...crowd]) peer.socket.destroy();
+  await metricReaches(service, 'penstock_connections', 0);
+  const latecomer = await connectPenstock(service.address('events'));
+  await latecomer.send(payloadOf('last', 1));
+  await latecomer.waitForAck();
+  const senders = ['first', 'last'].map((name) => ({ name, sent: 1 }));
+  expect(await audit(nats, senders)).toEqual(senders.map(flawless));
+});
