@@ -57,4 +57,5 @@ export type SupervisorMail =
   | { readonly type: 'admit'; readonly id: number; readonly listener: number; readonly address: string }
   | { readonly type: 'leave'; readonly listener: number; readonly address: string }
   | { readonly type: 'listing'; readonly id: number; readonly listing: Listing }
-  | { readonly type: 'feed-ended'; readonly listener: number };
+  | { readonly type: 'feed-opened'; readonly listener: number }
+  | { readonly type: 'feed-ended'; readonly listener: number; readonly because: string };

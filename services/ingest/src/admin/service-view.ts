@@ -54,6 +54,8 @@ export interface ListenerSnapshot {
   readonly ackSeconds: Histogram;
   /** Set while NATS does not take this listener's frames: the cause and what to do. */
   readonly stalledBecause: string | undefined;
+  /** Set from the end of a feed's connection until the next one is open. */
+  readonly feedDownBecause?: string;
 }
 
 export interface Histogram {

@@ -14,6 +14,8 @@ export interface Origin {
   readonly peer: string;
   /** The byte at which a key splits into subject tokens. A dot by default. */
   readonly keySeparator?: number;
+  /** Each frame gets a message of its own, even where the listener packs. */
+  readonly isUnpacked?: boolean;
 }
 
 /** Gives one origin's frames their subject and headers. Frames of one subject share one envelope. */

@@ -85,7 +85,7 @@ export class Intake {
   #publish(envelope: Envelope, sequence: number, reader: SequenceReader, payloadBytes: number): boolean {
     const { route, settlement } = this;
     const isAccepted =
-      route.pack === undefined
+      route.pack === undefined || this.addresses.origin.isUnpacked
         ? route.outbox.publish(envelope, sequence, reader, payloadBytes, settlement)
         : route.pack.extend(envelope, sequence, reader, payloadBytes) ||
           this.#startPack(route.pack, envelope, sequence, reader, payloadBytes);

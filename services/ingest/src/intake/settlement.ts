@@ -22,6 +22,7 @@ export class Settlement implements Sender {
   unconfirmed = 0;
   /** Frames that were read to their end, whatever became of them. */
   takenCount = 0;
+  storedCount = 0;
   readonly #owner: FrameOwner;
   #lastTaken = 0;
   #lastConfirmed = 0;
@@ -86,6 +87,7 @@ export class Settlement implements Sender {
 
   confirmed(sequence: number, frames: number): void {
     this.unconfirmed -= frames;
+    this.storedCount += frames;
     this.#lastConfirmed = sequence;
     this.#owner.settled();
   }

@@ -2,7 +2,8 @@ import { createFramer, type Framer, type FramingSpec, hintFor } from '@penstock/
 import { SequenceReader } from '@penstock/pipes';
 import type { Reason } from '@penstock/protocol';
 import type { Intake } from '../intake/intake.ts';
-import type { FrameProgress, Stop } from './session.ts';
+import { opensWithProxyHeader } from '../transports/proxy-header.ts';
+import { type FrameProgress, letterReason, type Stop } from './session.ts';
 
 const OPENING_BYTES = 256;
 /** A request line and then a header. No sender's frames begin so, even those that are lines. */
@@ -34,7 +35,7 @@ export class FramedStream {
   read(reader: SequenceReader, atEnd: boolean): Stop {
     const framer = this.#framer;
     const intake = this.#intake;
-    if (this.framesSeen === 0 && !this.#isInFrame && this.#opensAsHttp(reader)) {
+    if (this.framesSeen === 0 && !this.#isInFrame && this.#opensAsOther(reader)) {
       return this.#explained({ code: 'bad-frame', message: 'the bytes are no frames' });
     }
     for (;;) {
@@ -56,17 +57,11 @@ export class FramedStream {
     }
   }
 
-  /** The unfinished frame becomes a dead letter: under the code of its own fault, or else as truncated. */
+  /** The unfinished frame becomes a dead letter. */
   abandon(reader: SequenceReader, reason: Reason): boolean {
     if (!this.#isInFrame && reader.remaining === 0) return true;
-    const isOwnFault = reason.code === 'bad-frame' || reason.code === 'frame-too-large';
     const sizeBytes = this.#isInFrame ? this.#framer.payloadBytes : reader.remaining;
-    return this.#intake.abandon(
-      reader,
-      this.sequence,
-      sizeBytes,
-      isOwnFault ? reason : { ...reason, code: 'truncated' },
-    );
+    return this.#intake.abandon(reader, this.sequence, sizeBytes, letterReason(reason));
   }
 
   progress(heldBytes: number): FrameProgress | undefined {
@@ -125,11 +120,13 @@ export class FramedStream {
     return failure && this.#explained(failure);
   }
 
-  #opensAsHttp(reader: SequenceReader): boolean {
+  #opensAsOther(reader: SequenceReader): boolean {
     const opening = Buffer.allocUnsafe(Math.min(reader.remaining, OPENING_BYTES));
     reader.copyTo(opening);
     this.#opening = opening.toString('latin1');
-    return HTTP_REQUEST.test(this.#opening);
+    // Inside another protocol, such bytes are data.
+    if (this.#intake.route.listener.protocol !== 'plain') return false;
+    return HTTP_REQUEST.test(this.#opening) || opensWithProxyHeader(opening);
   }
 
   #explained({ code, message }: Reason): Reason {

@@ -3,8 +3,12 @@ import type { Reason } from '@penstock/protocol';
 import type { Transport } from '../transports/transport.ts';
 import type { Session, SessionHost } from './session.ts';
 
+const REFUSED_IDLE_MS = 2000;
+
 /** A connection that is admitted, and waits for its protocol. Its handshake's time limit is running. */
 export interface ServedConnection extends SessionHost {
+  /** Why it is only here to be turned away. `begin` then closes it, with the session's last words. */
+  refusal: Reason | undefined;
   /** The fastest transport for the socket's own bytes. */
   transportFor(socket: Socket): Transport;
   begin(transport: Transport, session: Session): void;
@@ -14,3 +18,11 @@ export interface ServedConnection extends SessionHost {
 
 /** Takes over a socket whose PROXY header and TLS handshake are behind it. */
 export type Serve = (socket: Socket, connection: ServedConnection) => void;
+
+/** For a protocol that can refuse only in answer to the peer's opening. The caller must then do so. */
+export function takeRefusal(connection: ServedConnection): Reason | undefined {
+  const { refusal } = connection;
+  connection.refusal = undefined;
+  if (refusal !== undefined) connection.setIdleTimeout(REFUSED_IDLE_MS);
+  return refusal;
+}

@@ -38,6 +38,8 @@ export interface Session {
   /** It owes the peer no further reply. */
   readonly isSettled: boolean;
   readonly sendsPings: boolean;
+  /** The peer hears how each request ended. So it may idle out between two, and is told where others are reset. */
+  readonly answersRequests?: boolean;
 
   /** Consumes what it can. `atEnd` says that the peer closed in good order behind these bytes. */
   read(reader: SequenceReader, atEnd: boolean): Stop;
@@ -56,6 +58,12 @@ export interface Session {
   goodbye(reason: Reason): void;
   /** Writes the last words, after which the connection closes. */
   close(reason: Reason | undefined): void;
+}
+
+/** An unfinished frame's dead letter has the code of the frame's own fault, or else is truncated. */
+export function letterReason(reason: Reason): Reason {
+  const isOwnFault = reason.code === 'bad-frame' || reason.code === 'frame-too-large';
+  return isOwnFault ? reason : { ...reason, code: 'truncated' };
 }
 
 /** Stands in while PROXY, TLS or an HTTP upgrade has the socket. */

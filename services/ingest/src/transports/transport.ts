@@ -4,8 +4,11 @@ import type { Reason } from '@penstock/protocol';
 export interface Receiver {
   /** The most that the next read should bring: a power of two. */
   readonly windowBytes: number;
-  /** The first `length` bytes are borrowed for this call. A few more calls may come after a pause. */
-  received(bytes: Buffer, length: number): void;
+  /**
+   * The first `length` bytes are borrowed for this call. A few more calls may come after a pause. A transport that
+   * unwraps them from a format of its own gives `wireBytes`: what it has read for them, or for nothing yet.
+   */
+  received(bytes: Buffer, length: number, wireBytes?: number): void;
   /** The peer closed its side in good order. */
   ended(): void;
   /** Nothing more can be read or written. */

@@ -1,6 +1,7 @@
+import { Socket } from 'node:net';
 import type { Logger } from 'pino';
 import { formatAddress } from '../config/address.ts';
-import type { ListenerConfig } from '../config/config.ts';
+import type { FeedConfig, ListenerConfig } from '../config/config.ts';
 import { createLogger } from '../logger.ts';
 import type { SocketMail, SupervisorMail, WorkerMail, WorkerTask } from '../mailbox.ts';
 import { monotonicMs } from '../memory/clock.ts';
@@ -11,6 +12,7 @@ import { ObjectStore } from '../nats/object-store.ts';
 import type { PublishAck } from '../nats/publish-ack.ts';
 import { ignoreError, StreamTransport } from '../transports/stream-transport.ts';
 import type { Connection } from './connection.ts';
+import { Dial, feedAddress } from './dial.ts';
 import { Engine } from './engine.ts';
 import { Entrance } from './entrance.ts';
 import { listConnections } from './listing.ts';
@@ -29,6 +31,7 @@ export class Actor {
   readonly #turnedAway = new WeakSet<Connection>();
   /** Those that count toward the limit of an address. */
   readonly #addresses = new WeakMap<Connection, string>();
+  readonly #dials = new WeakMap<Connection, Dial>();
   readonly #admissions = new Map<number, (isAdmitted: boolean) => void>();
   #nextAdmission = 0;
   #doubtsStreams = false;
@@ -88,6 +91,7 @@ export class Actor {
         this.#accept(mail);
         break;
       case 'dial':
+        this.#dial(mail.listener);
         break;
       case 'tick':
         // After a stall, what peers sent meanwhile must be read before any of them is found silent.
@@ -141,6 +145,16 @@ export class Actor {
     this.#entrances[listener]?.enter(socket, connection, peer);
   }
 
+  #dial(listener: number): void {
+    const feed = this.#task.config.listeners[listener]?.feed as FeedConfig;
+    const socket = new Socket({ allowHalfOpen: true });
+    const peer = formatAddress(feedAddress(feed));
+    const connection = this.#engine.open(listener, new StreamTransport(socket), peer);
+    const dial = new Dial(feed, connection, (): void => this.#mail({ type: 'feed-opened', listener }));
+    this.#dials.set(connection, dial);
+    dial.start(socket);
+  }
+
   async #admit(connection: Connection, address: string): Promise<boolean> {
     const id = this.#nextAdmission++;
     const listener = connection.listener.index;
@@ -161,7 +175,8 @@ export class Actor {
       1,
     );
     if (address !== undefined) this.#mail({ type: 'leave', listener: listener.index, address });
-    if (route.listener.feed !== undefined) this.#mail({ type: 'feed-ended', listener: listener.index });
+    const because = this.#dials.get(connection)?.endedBecause;
+    if (because !== undefined) this.#mail({ type: 'feed-ended', listener: listener.index, because });
     listener.log.debug({ peer }, 'connection closed');
   }
 

@@ -72,7 +72,8 @@ export const LISTENER_COLUMNS = [
 ];
 
 /** @type {(listener: ListenerSnapshot, rates: Rates) => HTMLElement} */
-const listenerState = ({ stalledBecause, waiting, connections }, rates) => {
+const listenerState = ({ stalledBecause, feedDownBecause, waiting, connections }, rates) => {
+  if (feedDownBecause !== undefined) return badge('error', 'feed down');
   if (stalledBecause !== undefined) return badge('error', 'stalled');
   if (waiting.nats + waiting.memory > 0) return badge('warn', 'held back');
   if (rates.rejected > 0) return badge('warn', 'rejecting');

@@ -1,0 +1,38 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import type { Reason } from '@penstock/protocol';
+import { bearerIdentity } from '../identity.ts';
+import type { SessionHost } from '../session.ts';
+import type { Headers, HttpFault } from './responses.ts';
+
+const QUOTED_CHARACTERS = 100;
+
+export const PREFLIGHT_HEADERS: Headers = {
+  'Access-Control-Allow-Methods': 'POST',
+  'Access-Control-Allow-Headers': 'Authorization, Idempotency-Key, *',
+  'Access-Control-Max-Age': '600',
+};
+
+/** Gives the producer that a request speaks for, or why it may not send. */
+export function admitRequest(host: SessionHost, headers: IncomingHttpHeaders): string | Reason {
+  const token = /^Bearer +(\S+)$/i.exec(headers.authorization ?? '')?.[1];
+  return refuseOrigin(host, headers) ?? bearerIdentity(host, token);
+}
+
+/** Any web page can make its visitor's browser send to a port that only the visitor can reach. */
+export function refuseOrigin({ route }: SessionHost, headers: IncomingHttpHeaders): HttpFault | undefined {
+  // The second is where a WebSocket draft put it.
+  const origin = headers.origin ?? headers['sec-websocket-origin']?.toString();
+  if (origin === undefined || route.listener.origins.includes(origin)) return undefined;
+  const quoted = JSON.stringify(origin.slice(0, QUOTED_CHARACTERS));
+  return {
+    code: 'unauthorized',
+    message: `the origin ${quoted} may not send; list it in origins`,
+    status: 403,
+  };
+}
+
+/** What lets a page of a listed origin read the response. */
+export function corsHeaders({ route }: SessionHost, { origin }: IncomingHttpHeaders): Headers {
+  const isListed = origin !== undefined && route.listener.origins.includes(origin);
+  return isListed ? { 'Access-Control-Allow-Origin': origin, Vary: 'Origin' } : {};
+}

@@ -1,0 +1,79 @@
+import type { Reason } from '@penstock/protocol';
+import { type Dialect, Packet } from './packets.ts';
+import { encodeAck } from './replies.ts';
+
+/** Beyond this many acks owed, reading waits. Version 5 clients are told so. */
+export const MAX_IN_FLIGHT = 1024;
+
+const PACKET_IDS = 2 ** 16;
+
+interface Ack {
+  readonly type: number;
+  readonly packetId: number;
+  /** The frame that must be stored or rejected first. 0 waits only for its turn. */
+  readonly sequence: number;
+  rejection?: Reason;
+}
+
+/** The acks that one connection owes, in the order of the packets that they answer. */
+export class Acks {
+  readonly #dialect: Dialect;
+  readonly #owed: Ack[] = [];
+  /** One bit for each QoS 2 packet id that is taken and not yet released. */
+  #unreleased: Uint8Array | undefined = undefined;
+
+  constructor(dialect: Dialect) {
+    this.#dialect = dialect;
+  }
+
+  get count(): number {
+    return this.#owed.length;
+  }
+
+  published(qos: number, packetId: number, sequence: number): void {
+    if (qos === 0) return;
+    if (qos === 2) this.#mark(packetId, true);
+    this.#owed.push({ type: qos === 1 ? Packet.Puback : Packet.Pubrec, packetId, sequence });
+  }
+
+  /** Whether a QoS 2 publish repeats one that is taken already. If so, it gets that one's answer. */
+  takeAsRepeat(packetId: number): boolean {
+    if (((this.#unreleased?.[packetId >> 3] ?? 0) & (1 << (packetId & 7))) === 0) return false;
+    const first = this.#owed.findLast((ack: Ack) => ack.type === Packet.Pubrec && ack.packetId === packetId);
+    this.#owed.push(first ?? { type: Packet.Pubrec, packetId, sequence: 0 });
+    return true;
+  }
+
+  /** An unknown id is completed too: its PUBREC came on an earlier connection, so it is stored. */
+  released(packetId: number): void {
+    this.#mark(packetId, false);
+    this.#owed.push({ type: Packet.Pubcomp, packetId, sequence: 0 });
+  }
+
+  rejected(sequence: number, reason: Reason): void {
+    const ack = this.#owed.find((each: Ack) => each.sequence === sequence);
+    if (ack !== undefined) ack.rejection = reason;
+  }
+
+  /** The acks that are due once every frame up to `through` is stored or rejected. */
+  takeDue(through: number): Buffer | undefined {
+    const waiting = this.#owed.findIndex(({ sequence }: Ack) => sequence > through);
+    const due = this.#owed.splice(0, waiting < 0 ? this.#owed.length : waiting);
+    if (due.length === 0) return undefined;
+    return Buffer.concat(
+      due.map(({ type, packetId, rejection }: Ack): Buffer => {
+        // No PUBREL follows a PUBREC that says no.
+        if (type === Packet.Pubrec && rejection !== undefined && this.#dialect.isV5)
+          this.#mark(packetId, false);
+        return encodeAck(type, packetId, rejection, this.#dialect);
+      }),
+    );
+  }
+
+  #mark(packetId: number, isUnreleased: boolean): void {
+    this.#unreleased ??= new Uint8Array(PACKET_IDS / 8);
+    const bits = this.#unreleased[packetId >> 3] as number;
+    const bit = 1 << (packetId & 7);
+    this.#unreleased[packetId >> 3] = isUnreleased ? bits | bit : bits & ~bit;
+  }
+}

@@ -1,0 +1,94 @@
+import type { Logger } from 'pino';
+import { backoffMs } from '../backoff.ts';
+import type { Config, ListenerConfig } from '../config/config.ts';
+import type { Placement } from './placement.ts';
+import type { WorkerSeat } from './worker-seat.ts';
+
+const FIRST_REDIAL_MS = 250;
+const MAX_REDIAL_MS = 15_000;
+/** A feed that accepts and soon closes is failing too, so only a call that lasts this long ends the backoff. */
+const STEADY_MS = 5000;
+
+interface Feed {
+  readonly listener: number;
+  readonly name: string;
+  /** The worker that dials or reads it. */
+  seat: WorkerSeat | undefined;
+  dialAtMs: number;
+  openedAtMs: number;
+  failures: number;
+  downBecause: string | undefined;
+}
+
+/** Keeps each feed with exactly one worker, and has it dialled again when its connection ends. */
+export class Feeds {
+  readonly #feeds = new Map<number, Feed>();
+  readonly #seats: readonly WorkerSeat[];
+  readonly #placement: Placement;
+  readonly #log: Logger;
+  #isStopped = false;
+
+  constructor({ listeners }: Config, seats: readonly WorkerSeat[], placement: Placement, log: Logger) {
+    this.#seats = seats;
+    this.#placement = placement;
+    this.#log = log;
+    listeners.forEach(({ name, feed }: ListenerConfig, listener: number): void => {
+      const unused = {
+        seat: undefined,
+        dialAtMs: 0,
+        openedAtMs: Infinity,
+        failures: 0,
+        downBecause: undefined,
+      };
+      if (feed !== undefined) this.#feeds.set(listener, { listener, name, ...unused });
+    });
+  }
+
+  downBecause(listener: number): string | undefined {
+    return this.#feeds.get(listener)?.downBecause;
+  }
+
+  stop(): void {
+    this.#isStopped = true;
+  }
+
+  tick(nowMs: number): void {
+    // Otherwise the first worker to start would get every feed.
+    const isStarting = this.#seats.some(
+      ({ isRunning, restarts }: WorkerSeat) => !isRunning && restarts === 0,
+    );
+    if (this.#isStopped || isStarting) return;
+    for (const feed of this.#feeds.values()) {
+      if (feed.seat !== undefined || nowMs < feed.dialAtMs) continue;
+      feed.seat = this.#placement.leastLoaded();
+      feed.seat?.place({ type: 'dial', listener: feed.listener });
+    }
+  }
+
+  opened(listener: number, nowMs: number): void {
+    const feed = this.#feeds.get(listener) as Feed;
+    feed.openedAtMs = nowMs;
+    feed.downBecause = undefined;
+    this.#log.info({ listener: feed.name }, `${feed.name}: the feed is connected`);
+  }
+
+  ended(listener: number, because: string, nowMs: number): void {
+    const feed = this.#feeds.get(listener) as Feed;
+    feed.failures = nowMs - feed.openedAtMs >= STEADY_MS ? 1 : feed.failures + 1;
+    feed.dialAtMs = nowMs + backoffMs(feed.failures, FIRST_REDIAL_MS, MAX_REDIAL_MS);
+    feed.openedAtMs = Infinity;
+    feed.seat = undefined;
+    if (this.#isStopped || because === feed.downBecause) return;
+    feed.downBecause = because;
+    this.#log.warn(
+      { listener: feed.name },
+      `${feed.name}: the feed is down, and is dialled again: ${because}`,
+    );
+  }
+
+  workerDied(seat: WorkerSeat, nowMs: number): void {
+    for (const feed of this.#feeds.values()) {
+      if (feed.seat === seat) this.ended(feed.listener, 'its worker died', nowMs);
+    }
+  }
+}
