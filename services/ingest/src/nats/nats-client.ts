@@ -1,5 +1,7 @@
 import { readFileSync } from 'node:fs';
+import { isIP } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { checkServerIdentity, type PeerCertificate } from 'node:tls';
 import {
   AuthorizationError,
   connect,
@@ -38,6 +40,7 @@ export class NatsClient {
   readonly #name: string;
   readonly #events: NatsEvents;
   #failures = 0;
+  #isDiagnosing = false;
 
   constructor(config: NatsConfig, name: string, events: NatsEvents) {
     this.#config = config;
@@ -68,12 +71,27 @@ export class NatsClient {
       dropSocket(connection);
     } else if (status.type === 'disconnect') {
       this.#become(this.downBecause ?? this.#explain('the connection was lost'));
+    } else if (status.type === 'reconnecting') {
+      if (this.#config.tls !== undefined && !this.#isDiagnosing) void this.#diagnose();
     } else if (status.type === 'error') {
       if (status.error instanceof PermissionViolationError) this.#events.denied(status.error);
       else this.#become(this.#explain(status.error));
       // Any other error is the server's last word, and leaving makes sure that a reconnect follows.
       if (this.downBecause !== undefined) dropSocket(connection);
     }
+  }
+
+  /** The client does not tell why a reconnect fails, and a certificate that has expired must not look like an outage. */
+  async #diagnose(): Promise<void> {
+    this.#isDiagnosing = true;
+    await sleep(MAX_RETRY_MS);
+    try {
+      if (this.downBecause !== undefined)
+        await (await connect({ ...this.#options(), reconnect: false })).close();
+    } catch (error) {
+      if (this.downBecause !== undefined) this.#become(this.#explain(error));
+    }
+    this.#isDiagnosing = false;
   }
 
   #become(downBecause: string | undefined): void {
@@ -111,7 +129,7 @@ export class NatsClient {
       pass: password,
       token,
       ...(authenticator && { authenticator }),
-      ...(tls && { tls: { ...tls } }),
+      ...(tls && { tls: { ...tls, ...identityCheck(servers) } }),
       timeout: CONNECT_TIMEOUT_MS,
       pingInterval: PING_INTERVAL_MS,
       maxReconnectAttempts: -1,
@@ -120,4 +138,19 @@ export class NatsClient {
       noAsyncTraces: true,
     };
   }
+}
+
+/** For a server that it dials by address, the client asks whether the certificate is good for `localhost`. */
+function identityCheck(servers: readonly string[]): { checkServerIdentity: typeof checkServerIdentity } {
+  const unnamed = servers
+    .map((url: string) => new URL(url).hostname.replace(/^\[|\]$/g, ''))
+    .filter((host: string) => host === 'localhost' || isIP(host) !== 0);
+  return {
+    checkServerIdentity(name: string, certificate: PeerCertificate): Error | undefined {
+      const hosts = name === 'localhost' ? unnamed : [name];
+      const errors = hosts.map((host: string) => checkServerIdentity(host, certificate));
+      if (errors.includes(undefined)) return undefined;
+      return errors[0] ?? new Error('the server has no name to check its certificate against');
+    },
+  };
 }

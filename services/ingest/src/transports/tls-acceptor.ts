@@ -12,6 +12,8 @@ const HANDSHAKE_RECORD = 0x16;
 const NEVER_MS = 2 ** 31 - 1;
 /** X.509's own limit for a common name. */
 const MAX_NAME_LENGTH = 64;
+const NO_TICKET = 0;
+const TICKET_PART_BYTES = 16;
 
 /** What a client's certificate proves: a name, nothing where none is asked for, or that it may not send. */
 export type ClientIdentity = string | undefined | Reason;
@@ -25,7 +27,12 @@ export interface TlsEvents {
 
 type OpensslError = NodeJS.ErrnoException & { readonly reason?: string };
 
-/** Shakes hands with one set of certificates. A session from another acceptor cannot be resumed here. */
+interface TicketHooks {
+  onticketkeycallback?: () => readonly unknown[];
+  enableTicketKeyCallback?(): void;
+}
+
+/** Shakes hands with one set of certificates. */
 export class TlsAcceptor {
   readonly #server: Server;
   readonly #asksForCertificate: boolean;
@@ -42,6 +49,7 @@ export class TlsAcceptor {
       // `identify` refuses instead, so that the peer can be told why, and a probe can be told from a sender.
       rejectUnauthorized: false,
     });
+    withholdTickets(this.#server);
     this.#server.on('secureConnection', (socket: TLSSocket): void => this.#secured(socket));
     this.#server.on('tlsClientError', (error: OpensslError, socket: TLSSocket): void => {
       this.#eventsOf(socket)?.failed(isTlsFault(error) ? handshakeFailed(error) : undefined);
@@ -87,6 +95,17 @@ export class TlsAcceptor {
   #eventsOf(socket: TLSSocket): TlsEvents | undefined {
     return this.#handshakes.get((socket as TLSSocket & { _parent: Socket })._parent);
   }
+}
+
+/**
+ * TLS 1.3 sends session tickets after the handshake. A sender that never reads would close over them, which sends
+ * RST and drops all that it has still to send. Node has no option against them, only this private hook.
+ */
+function withholdTickets(server: Server): void {
+  const context = (server as { _sharedCreds?: { context?: TicketHooks } })._sharedCreds?.context ?? {};
+  const unused = Buffer.alloc(TICKET_PART_BYTES);
+  context.onticketkeycallback = (): readonly unknown[] => [NO_TICKET, unused, unused, unused, unused];
+  context.enableTicketKeyCallback?.();
 }
 
 function identify(socket: TLSSocket): string | Reason {

@@ -33,7 +33,7 @@ export class Entrance {
   constructor(listener: ListenerConfig, admit: Admit) {
     this.#listener = listener;
     this.#admit = admit;
-    this.#serve = (PROTOCOLS[listener.protocol] as (listener: ListenerConfig) => Serve)(listener);
+    this.#serve = PROTOCOLS[listener.protocol](listener);
     this.#proxies = listener.trustedProxies && rangesOf(listener.trustedProxies);
   }
 
@@ -43,18 +43,21 @@ export class Entrance {
   }
 
   enter(socket: Socket, connection: Connection, peer: Address): void {
-    if (!this.#proxies?.check(peer.host, familyOf(peer.host))) {
+    const isTrusted = this.#proxies?.check(peer.host, familyOf(peer.host)) ?? false;
+    // A socket that was reset before its accept has no address, and a balancer's checks often end so.
+    const mayBeProxy = isTrusted || (this.#proxies !== undefined && peer.port === 0);
+    if (!mayBeProxy) {
       void this.#enterAs(peer, socket, connection);
       return;
     }
     peekOpening(socket, parseProxyHeader, (header: ProxyHeader | Reason | ClosedEarly): void => {
-      if ('code' in header) connection.cutOff(header);
-      else if ('closedAfterBytes' in header)
-        connection.cutOff(header.closedAfterBytes > 0 ? HEADER_CUT_SHORT : undefined);
-      else {
+      if ('sizeBytes' in header) {
         socket.read(header.sizeBytes);
-        void this.#enterAs(header.source ?? peer, socket, connection);
-      }
+        void this.#enterAs((isTrusted && header.source) || peer, socket, connection);
+      } else if ('closedAfterBytes' in header)
+        connection.cutOff(header.closedAfterBytes > 0 ? HEADER_CUT_SHORT : undefined);
+      else if (isTrusted) connection.cutOff(header);
+      else void this.#enterAs(peer, socket, connection);
     });
   }
 
