@@ -8,6 +8,7 @@ import {
 import type { Config, ListenerConfig } from '../config/config.ts';
 import { ACK_BOUNDS_SECONDS, Counter, Gauge, type ListenerCounters } from '../memory/counters.ts';
 import type { OutboxName } from '../worker/outboxes.ts';
+import type { Feeds } from './feeds.ts';
 import type { WorkerSeat } from './worker-seat.ts';
 
 export function workerSnapshot(seat: WorkerSeat, config: Config): WorkerSnapshot {
@@ -28,6 +29,7 @@ export function listenerSnapshots(
   seats: readonly WorkerSeat[],
   addresses: readonly string[],
   dropped: readonly number[],
+  feeds: Feeds,
 ): ListenerSnapshot[] {
   const waiting = listeners.map(() => recordOf(WAITS_FOR, () => 0));
   for (const { table } of seats) {
@@ -65,6 +67,7 @@ export function listenerSnapshots(
         ),
         sum: total(Counter.AckSecondsSum),
       },
+      feedDownBecause: feeds.downBecause(index),
       stalledBecause: stallOf(seats, index) ?? (waiting[index]?.nats ? sideStallOf(seats) : undefined),
     };
   });
