@@ -249,7 +249,7 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
       this.#wait(waitsFor, nowMs);
       return;
     }
-    if (inflow.hasConsumed) budget.release(this);
+    if (inflow.hasConsumed) budget.consumed(this, waitsFor === 'frame' ? neededBytes : 0, nowMs);
     const heldBytes = inflow.heldBytes + this.#transport.heldBytes;
     const mayRead = budget.hold(this, heldBytes, neededBytes, nowMs);
     this.#wait(mayRead ? (heldBytes > 0 ? 'frame' : waitsFor) : 'memory', nowMs);

@@ -2,6 +2,8 @@ import { SEGMENT_BYTES } from '../memory/memory-plan.ts';
 
 /** Under pressure, an unfinished frame must grow by a segment in this time. */
 const MAX_IDLE_MS = 1250;
+/** A reservation serves further chunks and frames for this long, or each one would wait for an eviction. */
+const LEASE_MS = 1250;
 
 export interface Holder {
   /** It has finished a frame before. */
@@ -20,6 +22,8 @@ interface Hold {
   reservedBytes: number;
   progressBytes: number;
   progressAtMs: number;
+  /** Set once the reservation is first used. */
+  leaseEndsAtMs?: number;
 }
 
 /**
@@ -44,18 +48,18 @@ export class FrameBudget {
 
   /** Whether the holder may read on. If not, it is asked to retry later. */
   hold(holder: Holder, heldBytes: number, neededBytes: number, nowMs: number): boolean {
-    if (heldBytes <= SEGMENT_BYTES) {
+    const known = this.#holds.get(holder);
+    if (heldBytes <= SEGMENT_BYTES && !known?.reservedBytes) {
       this.release(holder);
       return true;
     }
-    const hold = this.#holds.get(holder) ?? this.#open(holder);
-    if (holder.isPaused || heldBytes >= hold.progressBytes + SEGMENT_BYTES) {
-      hold.progressBytes = heldBytes;
-      hold.progressAtMs = nowMs;
-      this.#holds.delete(holder);
-      this.#holds.set(holder, hold);
+    const hold = known ?? this.#open(holder);
+    if (holder.isPaused || heldBytes >= hold.progressBytes + SEGMENT_BYTES)
+      this.#noteProgress(holder, hold, heldBytes, nowMs);
+    if (hold.reservedBytes > 0) {
+      hold.leaseEndsAtMs ??= nowMs + LEASE_MS;
+      return true;
     }
-    if (hold.reservedBytes > 0) return true;
     this.#openBytes[hold.tier] += heldBytes - hold.heldBytes;
     hold.heldBytes = heldBytes;
     if (hold.neededBytes > 0) return false;
@@ -64,6 +68,15 @@ export class FrameBudget {
     if (this.#waiting.length === 0 && this.#reserve(hold)) return true;
     this.#waiting.push(holder);
     return false;
+  }
+
+  /** What the holder had is gone. `neededBytes` is for the chunk or frame that it is in now, and 0 if in none. */
+  consumed(holder: Holder, neededBytes: number, nowMs: number): void {
+    const hold = this.#holds.get(holder);
+    if (hold === undefined) return;
+    const fits = neededBytes > SEGMENT_BYTES && neededBytes <= hold.reservedBytes;
+    if (fits && nowMs < (hold.leaseEndsAtMs ?? Infinity)) this.#noteProgress(holder, hold, 0, nowMs);
+    else this.release(holder);
   }
 
   release(holder: Holder): void {
@@ -82,9 +95,17 @@ export class FrameBudget {
     for (const [holder, hold] of this.#holds) {
       if (this.#waiting.length === 0 || nowMs - hold.progressAtMs < MAX_IDLE_MS) return;
       if (holder.isPaused) continue;
-      holder.evict();
+      // One that has only a lease left holds no more than any connection may.
+      if (hold.progressBytes > 0) holder.evict();
       this.release(holder);
     }
+  }
+
+  #noteProgress(holder: Holder, hold: Hold, heldBytes: number, nowMs: number): void {
+    hold.progressBytes = heldBytes;
+    hold.progressAtMs = nowMs;
+    this.#holds.delete(holder);
+    this.#holds.set(holder, hold);
   }
 
   #open(holder: Holder): Hold {
