@@ -1,0 +1,68 @@
+// Runs the soak scenarios against the built service, prints their figures, and exits 1 if one misses its target.
+import { randomInt } from 'node:crypto';
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Argument, Command, InvalidArgumentError } from 'commander';
+import { REPOSITORY_ROOT } from '../harness/index.ts';
+import { churn } from './churn.ts';
+import { randomFaults } from './random-faults.ts';
+import type { Figure, Scenario, Settings } from './scenario.ts';
+import { slowSenders } from './slow-senders.ts';
+import { stalledSenders } from './stalled-senders.ts';
+
+const SCENARIOS: Readonly<Record<string, Scenario>> = {
+  stalled: stalledSenders,
+  slow: slowSenders,
+  churn,
+  faults: randomFaults,
+};
+/** What any scenario may take beyond the duration of the random faults. */
+const ALLOWANCE_MS = 300_000;
+
+function wholeNumber(text: string): number {
+  if (!/^[1-9]\d{0,8}$/.test(text)) throw new InvalidArgumentError('Give a whole number from 1 up.');
+  return Number(text);
+}
+
+function print({ name, value, target }: Figure): void {
+  const amount = value.toLocaleString('en-US', { maximumFractionDigits: 1 });
+  const verdict = target === undefined ? '' : `  ${target.isMet ? 'ok  ' : 'MISS'} (${target.text})`;
+  console.log(`  ${name.padEnd(58)}${amount.padStart(12)}${verdict}`);
+}
+
+async function passes(name: string, settings: Settings): Promise<boolean> {
+  console.log(name);
+  await using resources = new AsyncDisposableStack();
+  const limitMs = ALLOWANCE_MS + (name === 'faults' ? settings.durationMs : 0);
+  try {
+    const figures = await Promise.race([(SCENARIOS[name] as Scenario)(resources, settings), sleep(limitMs)]);
+    if (figures === undefined) throw new Error(`it did not finish in ${limitMs / 1000} s`);
+    figures.forEach(print);
+    return figures.every(({ target }: Figure) => target?.isMet !== false);
+  } catch (error) {
+    console.log('  MISS', error);
+    return false;
+  }
+}
+
+const command = new Command('npm run soak --')
+  .addArgument(new Argument('[scenario...]', 'all of them by default').choices(Object.keys(SCENARIOS)))
+  .option('--seed <number>', 'repeats an order of random faults', wholeNumber)
+  .option('--duration <seconds>', 'how long the random faults last', wholeNumber, 300)
+  .exitOverride(({ exitCode }) => process.exit(exitCode === 0 ? 0 : 2))
+  .parse();
+if (process.platform !== 'linux') command.error('the soak reads /proc, so it needs Linux');
+if (!existsSync(join(REPOSITORY_ROOT, 'dist/penstock.js')))
+  command.error('dist/ is missing; run npm run build');
+
+// Leaving through `exit` lets the harness end the servers.
+for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1));
+
+const { seed = randomInt(1, 1e9), duration } = command.opts<{ seed?: number; duration: number }>();
+const missed: string[] = [];
+for (const name of command.args.length > 0 ? command.args : Object.keys(SCENARIOS)) {
+  if (!(await passes(name, { seed, durationMs: duration * 1000 }))) missed.push(name);
+}
+console.log(missed.length === 0 ? 'every target is met' : `missed: ${missed.join(', ')}`);
+process.exit(missed.length === 0 ? 0 : 1);

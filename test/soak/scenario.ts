@@ -1,0 +1,40 @@
+import {
+  type NatsServer,
+  type Service,
+  type ServiceConfig,
+  startNats,
+  startService,
+} from '../harness/index.ts';
+
+export interface Settings {
+  readonly seed: number;
+  readonly durationMs: number;
+}
+
+/** One line of the report. */
+export interface Figure {
+  readonly name: string;
+  readonly value: number;
+  readonly target?: { readonly text: string; readonly isMet: boolean };
+}
+
+/** Whatever it starts goes into `resources`, which outlasts it only until the report. */
+export type Scenario = (resources: AsyncDisposableStack, settings: Settings) => Promise<Figure[]>;
+
+export function under(name: string, value: number, limit: number): Figure {
+  return { name, value, target: { text: `under ${limit}`, isMet: value < limit } };
+}
+
+export function exactly(name: string, value: number, wanted: number): Figure {
+  return { name, value, target: { text: String(wanted), isMet: value === wanted } };
+}
+
+/** The built service with two workers and the default budget, on a NATS server of its own. */
+export async function startPair(
+  resources: AsyncDisposableStack,
+  config: ServiceConfig = {},
+): Promise<{ nats: NatsServer; service: Service }> {
+  const nats = resources.use(await startNats());
+  const service = await startService({ ...config, nats: { servers: [nats.url] } }, { built: true });
+  return { nats, service: resources.use(service) };
+}
