@@ -23,9 +23,9 @@ export async function succeed(command, args, options = {}) {
 
 export const ON_FREE_PORTS = ['--listen', '0', '--admin', '0', '--nats-listen', '0', '--workers', '2'];
 
-/** Starts `serve` with one penstock listener, and waits until it is ready. */
+/** Starts a command that serves, with one penstock listener, and waits until it is ready. */
 export async function serve([command, ...args], cwd, flags = []) {
-  const all = [...args, 'serve', ...ON_FREE_PORTS, '--protocol', 'penstock', ...flags];
+  const all = [...args, ...ON_FREE_PORTS, '--protocol', 'penstock', ...flags];
   const service = new TestProcess(command, all, { cwd, env: HOST_ENV, detached: true });
   const line = await service.until(() => /^.*"msg":"ready".*\n/m.exec(service.stdout)?.[0], 'it was ready');
   const { listeners, admin, nats } = JSON.parse(line);

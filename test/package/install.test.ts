@@ -41,7 +41,7 @@ async function expectRoundTrip([command, ...args], { to, nats }) {
 
 test('from the tarball: the command, the status page, the libraries and their types', async () => {
   const { cwd, bin } = await install(tarball);
-  const running = await serve([bin], cwd);
+  const running = await serve([bin, 'serve'], cwd);
   await expectRoundTrip([bin], running);
 
   for (const { route } of PAGE_FILES) {
@@ -76,11 +76,11 @@ test('installed with -g: Ctrl-C drains it, and SIGKILL leaves nothing behind', a
   const { path } = tempDir();
   await succeed('npm', [...INSTALL, '-g', '--prefix', path, tarball], { cwd: path });
   const bin = join(path, 'bin/penstock');
-  const running = await serve([bin], path);
+  const running = await serve([bin, 'serve'], path);
   await expectRoundTrip([bin], running);
   await expectDrain(running, () => process.kill(-running.service.pid, 'SIGINT'));
 
-  const { service, to, nats } = await serve([bin], path);
+  const { service, to, nats } = await serve([bin, 'serve'], path);
   service.signal('SIGKILL');
   for (const address of [to, nats]) await waitFor(() => isPortFree(hostAndPort(address).port));
 });
@@ -93,7 +93,7 @@ test('from a git URL', async () => {
   for (const args of [['init'], ['add', '.'], commit]) await succeed('git', args, { cwd: path });
 
   const { cwd, bin } = await install(`git+file://${path}`);
-  const running = await serve([bin], cwd);
+  const running = await serve([bin, 'serve'], cwd);
   await expectRoundTrip([bin], running);
   await expectDrain(running, () => running.service.signal('SIGTERM'));
 });
@@ -102,7 +102,7 @@ test('without optional packages: it runs on a recent Node and an outside NATS, o
   const { cwd, bin } = await install('--omit=optional', tarball);
   const recent = [process.execPath, bin];
   const nats = await startNats();
-  const running = await serve(recent, cwd, ['--nats', nats.url]);
+  const running = await serve([...recent, 'serve'], cwd, ['--nats', nats.url]);
   await expectRoundTrip(recent, running);
   await expectDrain(running, () => running.service.signal('SIGTERM'));
 

@@ -53,7 +53,7 @@ describe('findings', () => {
       message,
     });
     const problems = [
-      problem(1, 'bad-hello', 'newest'),
+      problem(1, 'bad-hello', 'events: newest'),
       problem(2, 'bad-hello', 'older'),
       problem(3, 'constructor', 'no code of ours'),
       problem(60_001, 'unauthorized', 'past'),
