@@ -66,9 +66,12 @@ test('a denied publish is named and gets no ACK, and is stored once it is allowe
   expect(texts.sort()).toEqual(['behind', 'held', 'unharmed']);
 });
 
-test('a denied JetStream API, and then a denied inbox, are named and get no ACK', async () => {
+test("a denied JetStream API or inbox is named and gets no ACK, and the manual's permissions are enough", async () => {
+  const manual = readFileSync(join(REPOSITORY_ROOT, 'docs/security.md'), 'utf8');
+  const enough = serverWith(JSON.parse(/```json\n(\{\n {2}"publish".*?)```/s.exec(manual)[1]));
   const { nats, service } = await start({ publish: { deny: ['$JS.API.>'] } }, [
     { name: 'events', protocol: 'penstock' },
+    { name: 'json', protocol: 'penstock', decode: 'json' },
   ]);
   const peer = await connectPenstock(service.address());
   await peer.send('first');
@@ -78,8 +81,10 @@ test('a denied JetStream API, and then a denied inbox, are named and get no ACK'
   await waitFor(async () => (await readiness(service)).includes('Permissions Violation'));
   expect(peer.acked).toBe(0);
 
-  await nats.restart(serverWith({}));
+  await nats.restart(enough);
   await peer.waitForAck();
+  await service.waitForLog('ready');
+  expect(nats.log).not.toContain('Violation');
 
   await nats.restart(serverWith({ subscribe: { deny: ['_INBOX.>'] } }));
   await peer.send('second');
@@ -87,27 +92,18 @@ test('a denied JetStream API, and then a denied inbox, are named and get no ACK'
   await waitFor(async () => (await readiness(service)).includes('may not subscribe to _INBOX.>'));
   expect(peer.acked).toBe(1);
 
-  await nats.restart(serverWith({}));
+  await nats.restart(enough);
   await peer.waitForAck();
   await waitFor(async () => (await service.get('/readyz')).ok);
   expect(textsOf(await readStream(nats))).toEqual(['first', 'second']);
-});
 
-test('the permissions that the manual lists are enough for frames of every kind', async () => {
-  const manual = readFileSync(join(REPOSITORY_ROOT, 'docs/security.md'), 'utf8');
-  const [, permissions] = /```json\n(\{\n {2}"publish".*?)```/s.exec(manual);
-  const { nats, service } = await start(JSON.parse(permissions), [
-    { name: 'events', protocol: 'penstock' },
-    { name: 'json', protocol: 'penstock', decode: 'json' },
-  ]);
-  await service.waitForLog('ready');
   // The second copy of a large frame makes the service look up the first, and remove its own chunks.
   for (const listener of ['events', 'events', 'json']) {
-    const peer = await connectPenstock(service.address(listener), { hello: { instance: 'same' } });
-    await peer.send(listener === 'json' ? 'not json' : Buffer.alloc(1_100_000));
-    await peer.waitForAck();
+    const sender = await connectPenstock(service.address(listener), { hello: { instance: 'same' } });
+    await sender.send(listener === 'json' ? 'not json' : Buffer.alloc(1_100_000));
+    await sender.waitForAck();
   }
-  expect(await readStream(nats)).toHaveLength(1);
+  expect(await readStream(nats)).toHaveLength(3);
   expect(await waitForMessages(nats, 1, 'INGEST_DEAD')).toHaveLength(1);
   expect(nats.log).not.toContain('Violation');
 });

@@ -19,7 +19,7 @@ test.each([
       { until: 'listening' },
     );
     const expectRefusal = async (error) => {
-      let answer;
+      let answer = '';
       const isNamed = async () => {
         const response = await service.get('/readyz');
         answer = await response.text();

@@ -1,5 +1,12 @@
 import { afterAll, beforeEach, expect, test } from 'vitest';
-import { connectPenstock, createAuthority, dataFrame, helloFrame, penstockFrame } from '../harness/index.ts';
+import {
+  connectPenstock,
+  connectPlain,
+  createAuthority,
+  dataFrame,
+  helloFrame,
+  penstockFrame,
+} from '../harness/index.ts';
 import { everythingShown, guardedService, textsOf } from './guarded-service.ts';
 
 const tokens = { 'meter-7': 'hush-seven', 'meter-8': 'hush-eight' };
@@ -13,6 +20,7 @@ const { service, begin, stored, loggedAfter } = await guardedService({
   log: { level: 'trace' },
   listeners: [
     { name: 'events', protocol: 'penstock', tokens },
+    ...['http', 'websocket', 'mqtt'].map((protocol) => ({ name: protocol, protocol, tls: mutual })),
     { name: 'both', protocol: 'penstock', tokens, tls: mutual },
   ],
 });
@@ -65,6 +73,25 @@ test('with certificates and tokens, both must fit', async () => {
   for (const peer of refused) expect((await peer.waitForFrame('ERROR')).json.code).toBe('unauthorized');
   await (await attempt('meter-7', 'hush-seven', { cert, key })).waitForAck(1);
   expect(textsOf(await stored(1))).toEqual(['reading']);
+});
+
+const UPGRADE = 'Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key';
+
+// Each opening has the frame `hi` right behind it.
+test.each([
+  ['http', 'POST / HTTP/1.1\r\nHost: x\r\nContent-Length: 2\r\n\r\nhi'],
+  ['websocket', `GET / HTTP/1.1\r\nHost: x\r\n${UPGRADE}: ${'A'.repeat(22)}==\r\n\r\n\x82\x82\0\0\0\0hi`],
+  ['mqtt', '\x10\x13\0\x04MQTT\x04\x02\0\0\0\x07meter-7\x30\x05\0\x01ahi'],
+])('%s takes a frame with a client certificate, and none without', async (listener, opening) => {
+  const sendWith = async (client) => {
+    const peer = await connectPlain(service.address(listener), { tls: { ca: authority.ca, ...client } });
+    await peer.write(Buffer.from(opening, 'latin1'));
+  };
+  await sendWith({});
+  expect(await loggedAfter(1)).toMatchObject([{ code: 'unauthorized' }]);
+  expect(await stored(0)).toEqual([]);
+  await sendWith({ cert, key });
+  expect((await stored(1))[0].headers['Nats-Msg-Id']).toMatch(`${listener}:meter-7:`);
 });
 
 test('no token is shown or stored, even from a greeting that cannot be read', async () => {
