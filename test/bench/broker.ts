@@ -1,3 +1,6 @@
+import { once } from 'node:events';
+import { get, type IncomingMessage } from 'node:http';
+import { json } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { DiscardPolicy, jetstreamManager, StorageType, type StreamState } from '@nats-io/jetstream';
 import { nanos } from '@nats-io/transport-node';
@@ -24,7 +27,9 @@ export async function startBroker(delivery: Delivery): Promise<Broker> {
   const monitor = `127.0.0.1:${await freePort()}`;
   const server = await startNats({ jetstream: delivery === 'jetstream', config: `http: ${monitor}` });
   const received = async (): Promise<Holdings> => {
-    const varz = (await (await fetch(`http://${monitor}/varz`)).json()) as Record<string, number>;
+    // fetch would cost several times the CPU.
+    const [response] = (await once(get(`http://${monitor}/varz`), 'response')) as [IncomingMessage];
+    const varz = (await json(response)) as Record<string, number>;
     return { messages: Number(varz.in_msgs), bytes: Number(varz.in_bytes) };
   };
   return {
@@ -50,6 +55,7 @@ export async function waitForCount(count: () => Promise<number>, wanted: number)
     if (current === last) {
       if (elapsedMs > STALL_MS)
         throw new Error(`the server has ${last} of ${wanted} frames, and gets no more`);
+      pauseMs = Math.max(SHORTEST_PAUSE_MS, Math.min(elapsedMs / 4, LONGEST_PAUSE_MS));
       continue;
     }
     const remainingMs = ((wanted - current) * elapsedMs) / (current - last);

@@ -1,4 +1,5 @@
 // Every case, and who takes turns in it.
+import { existsSync } from 'node:fs';
 import { pack } from 'msgpackr';
 import { run } from '../harness/index.ts';
 import { measureBrokerGrowth } from './duplicate-window.ts';
@@ -23,7 +24,9 @@ export interface Case {
 }
 
 /** Programs beside this one that print their own figures, and exit 1 when they miss their target. */
-export const PROGRAMS: readonly string[] = ['line-search', 'large-frame', 'large-uploads'];
+export const PROGRAMS: readonly string[] = ['line-search', 'large-frame', 'large-uploads'].filter(
+  (name: string): boolean => existsSync(new URL(`${name}.ts`, import.meta.url)),
+);
 
 const ROUNDS = 3;
 const SIZES = [
@@ -33,7 +36,10 @@ const SIZES = [
 ] as const;
 const DELIVERIES: readonly Delivery[] = ['core', 'jetstream'];
 const DELIVERY_LABELS: Readonly<Record<Delivery, string>> = { core: 'Core NATS', jetstream: 'JetStream' };
-const CONNECTION_COUNTS: readonly number[] = [1, 100, 10_000];
+const CROWD = 10_000;
+/** In a crowd the system calls set the rate, so all contenders must get writes of one size. */
+const CROWD_WRITE_BYTES = 1024;
+const CONNECTION_COUNTS: readonly number[] = [1, 100, CROWD];
 const TABLE_ROWS: readonly string[] = ['core-128', 'core-1k', 'jetstream-128', 'latency-128'];
 const TENFOLD_BASE_FRAMES: Readonly<Record<Delivery, number>> = { core: 1_000_000, jetstream: 40_000 };
 
@@ -49,7 +55,8 @@ function rowOrCell(name: string, title: string, contenders: Case['contenders']):
 }
 
 function throughputCase(delivery: Delivery, { tag, label, payload }: Size, connections: number): Case {
-  const workload: Workload = { delivery, payload, connections };
+  const framesPerWrite = connections === CROWD ? Math.ceil(CROWD_WRITE_BYTES / payload.length) : undefined;
+  const workload: Workload = { delivery, payload, connections, framesPerWrite };
   const isSingle = connections === 1;
   const isSmallAndStored = delivery === 'jetstream' && tag === '128';
   const senders = isSingle ? '1 connection' : `${connections.toLocaleString('en')} connections`;

@@ -12,27 +12,32 @@ export class FrameSource implements Source {
   readonly #isNumbered: boolean;
   readonly #frameBytes: number;
   readonly #block: Buffer;
+  readonly #stepFrames: number;
   #sentPerConnection = 0;
 
   static async open(port: number, protocol: 'plain' | 'penstock', workload: Workload): Promise<FrameSource> {
     const sockets = await Sockets.open(port, workload.connections);
     if (protocol === 'penstock') sayHello(sockets);
-    return new FrameSource(sockets, protocol === 'penstock', workload.payload);
+    return new FrameSource(sockets, protocol === 'penstock', workload);
   }
 
-  private constructor(sockets: Sockets, isNumbered: boolean, payload: Buffer) {
+  private constructor(sockets: Sockets, isNumbered: boolean, { payload, framesPerWrite }: Workload) {
     const frame = Buffer.concat([Buffer.alloc(isNumbered ? DATA_HEADER_BYTES : LENGTH_BYTES), payload]);
     frame.writeUInt32BE(frame.length - LENGTH_BYTES);
     if (isNumbered) frame[LENGTH_BYTES] = FrameType.Data;
     this.#sockets = sockets;
     this.#isNumbered = isNumbered;
     this.#frameBytes = frame.length;
-    this.#block = Buffer.alloc(Math.ceil(BLOCK_BYTES / frame.length) * frame.length, frame);
+    this.#block = Buffer.alloc(
+      (framesPerWrite ?? Math.ceil(BLOCK_BYTES / frame.length)) * frame.length,
+      frame,
+    );
+    this.#stepFrames = framesPerWrite ?? 1;
   }
 
   async send(frames: number): Promise<number> {
     const connections = this.#sockets.all.length;
-    const share = Math.ceil(frames / connections);
+    const share = Math.ceil(frames / connections / this.#stepFrames) * this.#stepFrames;
     for (let leftBytes = share * this.#frameBytes; leftBytes > 0; leftBytes -= this.#block.length) {
       const bytes = this.#block.subarray(0, leftBytes);
       if (this.#isNumbered) this.#number(bytes);

@@ -1,6 +1,6 @@
 // npm run bench. `--help` lists the cases and options.
 import { execFileSync, spawnSync } from 'node:child_process';
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, totalmem } from 'node:os';
 import { join, relative } from 'node:path';
 import { NATS_SERVER_BINARY, REPOSITORY_ROOT } from '../harness/index.ts';
@@ -80,6 +80,7 @@ async function runCases(options: Options): Promise<void> {
 function save(folder: string, json: string, chart: string | undefined): void {
   mkdirSync(folder, { recursive: true });
   for (const [name, content] of Object.entries({ 'benchmark.json': json, 'benchmark.svg': chart })) {
+    rmSync(join(folder, name), { force: true });
     if (content === undefined) continue;
     writeFileSync(join(folder, name), content);
     console.log(`Wrote ${relative(process.cwd(), join(folder, name))}`);

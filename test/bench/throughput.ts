@@ -12,6 +12,9 @@ import type { Source, TurnSettings, Workload } from './workload.ts';
 const FIRST_BURST_FRAMES = 1000;
 const WARM_UP_GROWTH = 4;
 const MIN_WARM_UP_SECONDS = 0.5;
+/** The compiler goes by calls and not by time, so a slow contender gets longer. Large frames stop at the bytes. */
+const MIN_WARM_UP_FRAMES = 30_000;
+const ENOUGH_WARM_UP_BYTES = 128 * MIB;
 /** Thousands of connections could otherwise put more into socket buffers than the kernel allows. */
 const WAVE_BYTES = 256 * MIB;
 
@@ -82,8 +85,12 @@ class Bursts {
   async #warmUp(seconds: number): Promise<number> {
     // The first burst also waits for the connections to be accepted, so it does not count as warm-up.
     let frames = await this.#deliver(FIRST_BURST_FRAMES);
+    const leastFrames = Math.min(
+      MIN_WARM_UP_FRAMES,
+      ENOUGH_WARM_UP_BYTES / this.#track.workload.payload.length,
+    );
     let bestRate = 0;
-    for (let leftSeconds = seconds; leftSeconds > 0; ) {
+    for (let leftSeconds = seconds; leftSeconds > 0 || this.#sent < leastFrames; ) {
       const startMs = performance.now();
       frames = await this.#deliver(Math.min(frames * WARM_UP_GROWTH, (bestRate * seconds) / 2 || frames));
       const tookSeconds = (performance.now() - startMs) / 1000;

@@ -6,6 +6,8 @@ export interface Workload {
   readonly delivery: Delivery;
   readonly payload: Buffer;
   readonly connections: number;
+  /** Without it, a write holds as many as fit in a large block. */
+  readonly framesPerWrite?: number;
 }
 
 /** Puts frames on their way to the broker. */
