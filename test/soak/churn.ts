@@ -49,13 +49,12 @@ export async function churn(resources: AsyncDisposableStack): Promise<Figure[]> 
   ];
   const { service } = await startPair(resources, { listeners });
   await comeAndGo(service, WARM_UP);
-  const socketsBefore = descriptors(service);
+  const descriptorsBefore = descriptors(service);
   const residentMib = [residentBytes(service.pid) / MIB];
   for (let round = 0; round < ROUNDS; round++) {
     await comeAndGo(service, CONNECTIONS / ROUNDS);
     residentMib.push(residentBytes(service.pid) / MIB);
   }
-  console.log(residentMib.map(Math.round).join(' '));
   // Garbage comes and goes, so the lowest of a few readings is what is held.
   const beforeMib = Math.min(...residentMib.slice(0, 3));
   const afterMib = Math.min(...residentMib.slice(-3));
@@ -63,7 +62,7 @@ export async function churn(resources: AsyncDisposableStack): Promise<Figure[]> 
     { name: 'connects and resets, after a warm-up', value: CONNECTIONS },
     { name: 'resident memory before, MiB', value: beforeMib },
     under('growth, MiB', afterMib - beforeMib, MAX_GROWTH_MIB),
-    exactly('descriptors', descriptors(service), socketsBefore),
+    exactly('descriptors', descriptors(service), descriptorsBefore),
     exactly('pool bytes in use', await service.metric('penstock_pool_used_bytes'), 0),
     exactly('worker restarts', await service.metric('penstock_worker_restarts_total'), 0),
   ];

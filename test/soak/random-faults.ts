@@ -59,7 +59,7 @@ export async function randomFaults(resources: AsyncDisposableStack, settings: Se
     { name: 'penstock frames sent', value: sum(ofProducers, ({ sent }) => sent) },
     { name: 'penstock frames stored', value: sum(ofProducers, (account) => account.stored) },
     { name: 'plain frames sent', value: sum(ofPlain, ({ sent }) => sent) },
-    { name: 'plain frames accepted (the rest were cut off with a worker)', value: accepted },
+    { name: 'plain frames accepted (others were cut off with a worker)', value: accepted },
     { name: 'plain frames stored', value: stored },
     { name: 'stored behind a later frame', value: sum(accounts, ({ late }) => late) },
     exactly(
