@@ -2,19 +2,28 @@ import { once } from 'node:events';
 import { createServer as createHttpsServer } from 'node:https';
 import { createServer } from 'node:net';
 import { createServer as createTlsServer } from 'node:tls';
+import type { NatsConnection } from '@nats-io/transport-node';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { WebSocketServer } from 'ws';
 import { sabotage, WITH_SABOTEUR } from '../faults/worker-faults.ts';
-import { createAuthority, freePort, readStream, startNats, startService, waitFor } from '../harness/index.ts';
+import {
+  createAuthority,
+  freePort,
+  readStream,
+  type Service,
+  startNats,
+  startService,
+  waitFor,
+} from '../harness/index.ts';
 import { startWsServer } from './ways-in-suite.ts';
 
 const PING = '{"op":"ping"}';
 const resources = new AsyncDisposableStack();
 /** By feed, the server's side of each connection so far. */
 const calls = { ticks: [], prices: [], secure: [], flapping: [], mute: [], hanging: [] };
-let service;
-let nats;
-let latePort;
+let service: Service;
+let nats: NatsConnection;
+let latePort = 0;
 
 async function listen(server, port = 0) {
   await once(server.listen(port, '127.0.0.1'), 'listening');

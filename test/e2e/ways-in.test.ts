@@ -1,11 +1,15 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
+import type { NatsConnection } from '@nats-io/transport-node';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import {
+  type CertificateAuthority,
   connectPlain,
   createAuthority,
+  type NatsServer,
   openSocket,
   readStream,
+  type Service,
   startNats,
   startService,
   waitFor,
@@ -18,10 +22,10 @@ const WAYS = [...PROTOCOLS, 'tcp-feed', 'ws-feed'];
 const PROXY_HEADER = 'PROXY TCP4 192.0.2.7 192.0.2.1 4000 443\r\n';
 const resources = new AsyncDisposableStack();
 const feeds = {};
-let service;
-let server;
-let nats;
-let authority;
+let service: Service;
+let server: NatsServer;
+let nats: NatsConnection;
+let authority: CertificateAuthority;
 
 beforeAll(async () => {
   server = resources.use(await startNats());
