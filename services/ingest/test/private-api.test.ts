@@ -1,0 +1,68 @@
+// These fail when an upgrade of Node or of the NATS client moves the service onto a slower fall-back.
+import { once } from 'node:events';
+import { createServer } from 'node:net';
+import { expect, onTestFinished, test } from 'vitest';
+import { connectPlain, startNats, waitFor } from '../../../test/harness/index.ts';
+import { dropSocket, writeRecords } from '../src/nats/client-internals.ts';
+import { ReceiveArea, socketTransport } from '../src/transports/direct-transport.ts';
+
+const RECORDS = Buffer.from('PUB a 2\r\nhi\r\nHPUB b back   18 20\r\nNATS/1.0\r\nK: v\r\n\r\nho\r\n');
+
+test.each([
+  ['straight to the socket', (connection) => connection, 0],
+  [
+    'through publish, for a client with other insides',
+    (connection) => ({ isClosed: () => false, publish: connection.publish.bind(connection) }),
+    2,
+  ],
+])('records go %s', async (_, disguise, publishes) => {
+  const connection = await (await startNats({ jetstream: false })).connect();
+  const messages = [];
+  connection.subscribe('*', { callback: (_error, message) => messages.push(message) });
+  await new Promise((done) => writeRecords(disguise(connection), RECORDS, done));
+  await connection.flush();
+  expect(messages.map((each) => [each.subject, each.reply, each.headers?.get('K'), each.string()])).toEqual([
+    ['a', '', undefined, 'hi'],
+    ['b', 'back', 'v', 'ho'],
+  ]);
+  expect(connection.stats().outMsgs).toBe(publishes);
+});
+
+test('dropping the socket makes the client connect again', async () => {
+  const connection = await (await startNats({ jetstream: false })).connect();
+  const firstId = connection.info.client_id;
+  dropSocket(connection);
+  expect(await waitFor(() => connection.info?.client_id > firstId)).toBe(true);
+});
+
+test.each([
+  ['into shared memory', () => {}, true],
+  [
+    'by data events, for a handle with other insides',
+    (socket) => Object.defineProperty(socket._handle, 'useUserBuffer', { value: undefined }),
+    false,
+  ],
+])('an accepted socket is read %s', async (_, disguise, isShared) => {
+  const server = createServer({ pauseOnConnect: true, allowHalfOpen: true }).listen(0, '127.0.0.1');
+  onTestFinished(() => server.close());
+  await once(server, 'listening');
+  const [[socket], peer] = await Promise.all([
+    once(server, 'connection'),
+    connectPlain(`127.0.0.1:${server.address().port}`),
+  ]);
+  disguise(socket);
+  const memory = new SharedArrayBuffer(8192);
+  const transport = socketTransport(socket, new ReceiveArea(memory), 4096);
+  const reads = [];
+  const closed = Promise.withResolvers();
+  transport.start({
+    windowBytes: 4096,
+    received: (bytes, length) => reads.push([bytes.toString('utf8', 0, length), bytes.buffer === memory]),
+    ended: () => transport.write([Buffer.from('b'), Buffer.from('ye')], () => transport.end()),
+    closed: closed.resolve,
+  });
+  await peer.write('hello');
+  await Promise.all([peer.end(), closed.promise]);
+  expect(reads).toEqual([['hello', isShared]]);
+  expect(peer.received.toString()).toBe('bye');
+});
