@@ -28,7 +28,7 @@ export function parseOptions(): Options {
     .argument('[cases...]', 'cases or groups (default: table)')
     .option('--full', 'all three groups')
     .option('--rounds <n>', 'turns for each contender (default: 3; 1 for idle and the matrix)', parseRounds)
-    .option('--seconds <s>', 'the length of a timed burst', parseSeconds, 1)
+    .option('--seconds <s>', 'the length of a timed burst', parseSeconds, 0.8)
     .option('--only <contender>', 'leave the other contenders out; may be repeated', collect)
     .option(
       '--node-arg <arg>',

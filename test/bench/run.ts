@@ -14,7 +14,7 @@ import { judge, type Verdict } from './targets.ts';
 const RESULTS_FOLDER = join(import.meta.dirname, 'results');
 /** The matrix is too large for several rounds, so each of its turns times a few shorter bursts. */
 const MATRIX_BURSTS = 3;
-const MATRIX_TIME_SHARE = 0.4;
+const MATRIX_TIME_SHARE = 0.5;
 
 /** Turns and programs that gave no figure. The run goes on without them, and exits 1. */
 const failures: string[] = [];
