@@ -1,5 +1,4 @@
 // Every case, and who takes turns in it.
-import { existsSync } from 'node:fs';
 import { pack } from 'msgpackr';
 import { run } from '../harness/index.ts';
 import { measureBrokerGrowth } from './duplicate-window.ts';
@@ -24,9 +23,7 @@ export interface Case {
 }
 
 /** Programs beside this one that print their own figures, and exit 1 when they miss their target. */
-export const PROGRAMS: readonly string[] = ['line-search', 'large-frame', 'large-uploads'].filter(
-  (name: string): boolean => existsSync(new URL(`${name}.ts`, import.meta.url)),
-);
+export const PROGRAMS: readonly string[] = ['line-search', 'large-frame', 'large-uploads'];
 
 const ROUNDS = 3;
 const SIZES = [
