@@ -1,5 +1,6 @@
 // One end of the large-frame benchmark, in a process of its own so that its memory can be told apart.
 import { createHash } from 'node:crypto';
+import { readFileSync } from 'node:fs';
 import { Consumer, Producer } from '@penstock/client';
 
 export interface PeerReport {
@@ -8,12 +9,17 @@ export interface PeerReport {
   readonly sha256?: string;
 }
 
+/** Not `resourceUsage().maxRSS`, which starts at the parent's size. */
+function peakBytes(): number {
+  return 1024 * Number(/VmHWM:\s*(\d+)/.exec(readFileSync('/proc/self/status', 'utf8'))?.[1]);
+}
+
 async function measure(work: () => Promise<string | undefined>): Promise<PeerReport> {
   const restingBytes = process.memoryUsage.rss();
   const startMs = performance.now();
   const sha256 = await work();
   const seconds = (performance.now() - startMs) / 1000;
-  return { growthBytes: process.resourceUsage().maxRSS * 1024 - restingBytes, seconds, sha256 };
+  return { growthBytes: peakBytes() - restingBytes, seconds, sha256 };
 }
 
 async function produce(to: string, file: string): Promise<PeerReport> {

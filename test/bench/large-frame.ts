@@ -1,13 +1,15 @@
-// Sends one frame from a file through the producer, the built service and the consumer, and reports how much
+// Sends one frame from a file through the built producer, service and consumer, and reports how much
 // each process grows: its peak resident memory, less what it held just before. It reads /proc, so it needs Linux.
 //
 //   node test/bench/large-frame.ts [MiB…]
 import { createHash, randomBytes } from 'node:crypto';
 import { appendFileSync, readFileSync } from 'node:fs';
+import { stripTypeScriptTypes } from 'node:module';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { pathToFileURL } from 'node:url';
 import { Producer } from '@penstock/client';
-import { run, startNats, startService, tempDir } from '../harness/index.ts';
+import { REPOSITORY_ROOT, run, startNats, startService, type TempDir, tempDir } from '../harness/index.ts';
 import type { PeerReport } from './large-frame-peer.ts';
 
 interface LargeFrameFigures {
@@ -30,6 +32,7 @@ const SMALL_FRAME_PAUSE_MS = 10;
 async function measureLargeFrame(frameMiB: number): Promise<LargeFrameFigures> {
   await using dir = tempDir();
   const file = join(dir.path, 'frame.bin');
+  const peer = writePeer(dir);
   const sha256 = writeRandomFile(file, frameMiB);
   await using nats = await startNats();
   const listeners = [{ name: 'events', protocol: 'penstock', maxFrameSize: '4000MiB' }];
@@ -39,10 +42,10 @@ async function measureLargeFrame(frameMiB: number): Promise<LargeFrameFigures> {
   );
 
   const restingBytes = memoryOf(service.pid, 'VmRSS');
-  const sending = runPeer('produce', service.address(), file);
+  const sending = runPeer(peer, 'produce', service.address(), file);
   const [producer, smallMs] = await Promise.all([sending, timeSmallFrames(service.address(), sending)]);
   const serviceGrowthBytes = memoryOf(service.pid, 'VmHWM') - restingBytes;
-  const consumer = await runPeer('consume', nats.url);
+  const consumer = await runPeer(peer, 'consume', nats.url);
   if (consumer.sha256 !== sha256) throw new Error(`sent SHA-256 ${sha256}, and read ${consumer.sha256}`);
   return {
     frameMiB,
@@ -66,12 +69,19 @@ function writeRandomFile(file: string, sizeMiB: number): string {
   return hash.digest('hex');
 }
 
-async function runPeer(...args: string[]): Promise<PeerReport> {
-  const { status, stdout, stderr } = await run(process.execPath, [
-    join(import.meta.dirname, 'large-frame-peer.ts'),
-    ...args,
-  ]);
-  if (status !== 0) throw new Error(`${args[0]} failed: ${stderr}`);
+/** The peers run the built library as plain JavaScript, so that the type stripper's memory is not counted. */
+function writePeer(dir: TempDir): string {
+  const source = readFileSync(join(import.meta.dirname, 'large-frame-peer.ts'), 'utf8');
+  const library = pathToFileURL(join(REPOSITORY_ROOT, 'dist/lib/client.js'));
+  return dir.write(
+    'peer.mjs',
+    stripTypeScriptTypes(source).replace("'@penstock/client'", JSON.stringify(library)),
+  );
+}
+
+async function runPeer(peer: string, role: 'produce' | 'consume', ...args: string[]): Promise<PeerReport> {
+  const { status, stdout, stderr } = await run(process.execPath, [peer, role, ...args]);
+  if (status !== 0) throw new Error(`cannot ${role}: ${stderr}`);
   return JSON.parse(stdout);
 }
 

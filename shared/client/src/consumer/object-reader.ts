@@ -4,6 +4,7 @@ import { type ObjectPointer, parseJsonObject } from '@penstock/protocol';
 import { PenstockError } from '../penstock-error.ts';
 import { OrderedCursor } from './cursors.ts';
 import { Feed } from './feed.ts';
+import { paceCollector } from './pace-collector.ts';
 import type { Session } from './session.ts';
 
 const DIGEST_PREFIX = 'SHA-256=';
@@ -45,6 +46,7 @@ export async function* readObject(session: Session, pointer: ObjectPointer): Asy
       for (let message = messages.shift(); message && readBytes < size; message = messages.shift()) {
         const { data } = message;
         hash.update(data);
+        paceCollector(data.length);
         readBytes += data.length;
         if (readBytes > size) throw damaged(`is longer than its ${size} bytes`);
         if (readBytes === size && !hash.digest().equals(expected)) throw damaged('does not match its digest');
