@@ -70,8 +70,7 @@ export class Route {
     this.parts = parts;
     this.outbox = outbox;
     this.counters = parts.counters;
-    this.pack =
-      listener.pack && outbox.replyPrefix !== undefined ? new Pack(outbox, outbox.replyPrefix) : undefined;
+    this.pack = listener.pack ? new Pack(outbox) : undefined;
     this.decoder = createDecoder(listener.decode);
     this.template = new SubjectTemplate(listener.subject, listener.name);
     this.isCore = listener.delivery === 'core';

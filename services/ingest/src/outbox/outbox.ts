@@ -1,5 +1,6 @@
 import type { SequenceReader } from '@penstock/pipes';
 import { Courier, type CourierHost, type Link } from './courier.ts';
+import { HeadWriter } from './head-writer.ts';
 import { Ledger, RecordState, type Sender } from './ledger.ts';
 import {
   CONTROL_LINE_EXTRA_BYTES,
@@ -8,10 +9,7 @@ import {
   headerBytes,
   type PublishRecord,
   readRecord,
-  writeAddresses,
-  writeCoreHead,
   writeEnd,
-  writeSizesAndHeaders,
 } from './publish-record.ts';
 import { NO_ROOM, type RingMemory } from './ring.ts';
 
@@ -44,6 +42,7 @@ export interface OutboxOptions {
 export class Outbox {
   readonly ledger: Ledger;
   readonly courier: Courier;
+  readonly heads: HeadWriter;
   readonly replyPrefix: string | undefined;
   readonly #host: OutboxHost;
   /** Who waits for how many bytes, in the order of arrival. */
@@ -57,6 +56,7 @@ export class Outbox {
   constructor({ memory, maxRecords, replyPrefix, link, host }: OutboxOptions) {
     this.ledger = new Ledger(memory, maxRecords);
     this.courier = new Courier(this.ledger, link, host, replyPrefix === undefined);
+    this.heads = new HeadWriter(this.ledger.ring.bytes, replyPrefix);
     this.replyPrefix = replyPrefix;
     this.#host = host;
     this.#firstUnstamped = this.ledger.first;
@@ -84,12 +84,7 @@ export class Outbox {
     const start = this.reserve(subject.length + CONTROL_LINE_EXTRA_BYTES + messageBytes + END_BYTES, sender);
     if (start === NO_ROOM) return false;
     const { bytes } = ledger.ring;
-    let at: number;
-    if (replyPrefix === undefined) at = writeCoreHead(bytes, start, subject, payloadBytes);
-    else {
-      at = writeAddresses(bytes, start, subject, replyPrefix, ledger.next);
-      at = writeSizesAndHeaders(bytes, at, envelope, sequence, payloadBytes);
-    }
+    const at = this.heads.write(start, envelope, ledger.next, sequence, payloadBytes);
     reader.copyTo(bytes, at, payloadBytes);
     reader.advance(payloadBytes);
     ledger.commit(start, writeEnd(bytes, at + payloadBytes), messageBytes, 1, sequence, sender);

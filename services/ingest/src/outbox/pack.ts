@@ -9,9 +9,7 @@ import {
   type Envelope,
   headerBytes,
   sizesAndHeadersBytes,
-  writeAddresses,
   writeEnd,
-  writeSizesAndHeaders,
 } from './publish-record.ts';
 import { NO_ROOM } from './ring.ts';
 
@@ -27,7 +25,6 @@ const MOST_FRAMES = FULL_PACK_BYTES / LENGTH_BYTES;
  */
 export class Pack {
   readonly #outbox: Outbox;
-  readonly #replyPrefix: string;
   #envelope: Envelope | undefined = undefined;
   #sender: Sender | undefined = undefined;
   #firstSequence = 0;
@@ -38,9 +35,8 @@ export class Pack {
   #bodyEnd = 0;
   #roomEnd = 0;
 
-  constructor(outbox: Outbox, replyPrefix: string) {
+  constructor(outbox: Outbox) {
     this.#outbox = outbox;
-    this.#replyPrefix = replyPrefix;
   }
 
   /** The size of a pack that holds only this frame. */
@@ -92,7 +88,7 @@ export class Pack {
     this.#firstSequence = sequence;
     this.#frames = 0;
     this.#start = start;
-    this.#addressesEnd = writeAddresses(ledger.ring.bytes, start, subject, this.#replyPrefix, ledger.next);
+    this.#addressesEnd = this.#outbox.heads.writeAddresses(start, envelope, ledger.next);
     this.#bodyStart = this.#addressesEnd + sizesAndHeadersBytes(headersSize, bodyBytes);
     this.#bodyEnd = this.#bodyStart;
     this.#roomEnd = Math.min(this.#bodyStart + bodyBytes, ledger.ring.roomEnd(start) - END_BYTES);
@@ -110,7 +106,7 @@ export class Pack {
     const bodyBytes = this.#bodyEnd - this.#bodyStart;
     const sizesAt = this.#bodyStart - sizesAndHeadersBytes(headersSize, bodyBytes);
     bytes.fill(' ', this.#addressesEnd, sizesAt);
-    writeSizesAndHeaders(bytes, sizesAt, envelope, last, bodyBytes);
+    this.#outbox.heads.writeSizesAndHeaders(sizesAt, envelope, last, bodyBytes);
     const end = writeEnd(bytes, this.#bodyEnd);
     ledger.commit(this.#start, end, headersSize + bodyBytes, this.#frames, last, this.#sender);
     this.#envelope = undefined;

@@ -5,13 +5,9 @@
 //
 // Text here has one character for each byte.
 
-const SPACE = 0x20;
 const CR = 0x0d;
 const LF = 0x0a;
-const ZERO = 0x30;
 const MAX_DIGITS = 16;
-/** Up to here, a loop is done before a native call has begun. */
-const LOOP_MAX_CHARACTERS = 24;
 
 export const END_BYTES = 2;
 /** The most that a control line needs beside its subject: the verb, a reply subject, two sizes and padding. */
@@ -49,44 +45,7 @@ export function mostHeaderBytes({ lead, trail }: Envelope): number {
   return lead.length + MAX_DIGITS + trail.length;
 }
 
-/** Gives the offset of the payload. */
-export function writeCoreHead(bytes: Buffer, start: number, subject: string, payloadBytes: number): number {
-  let at = writeText(bytes, writeText(bytes, start, 'PUB '), subject);
-  bytes[at++] = SPACE;
-  return writeEnd(bytes, writeDecimal(bytes, at, payloadBytes));
-}
-
-/** Writes a control line as far as its reply subject, and gives the offset behind that. */
-export function writeAddresses(
-  bytes: Buffer,
-  start: number,
-  subject: string,
-  replyPrefix: string,
-  replyNumber: number,
-): number {
-  let at = writeText(bytes, writeText(bytes, start, 'HPUB '), subject);
-  bytes[at++] = SPACE;
-  return writeDecimal(bytes, writeText(bytes, at, replyPrefix), replyNumber);
-}
-
-/** Writes the rest of the control line and the headers, and gives the offset of the payload. */
-export function writeSizesAndHeaders(
-  bytes: Buffer,
-  start: number,
-  envelope: Envelope,
-  number: number,
-  payloadBytes: number,
-): number {
-  const headersSize = headerBytes(envelope, number);
-  bytes[start] = SPACE;
-  let at = writeDecimal(bytes, start + 1, headersSize);
-  bytes[at++] = SPACE;
-  at = writeEnd(bytes, writeDecimal(bytes, at, headersSize + payloadBytes));
-  at = writeDecimal(bytes, writeText(bytes, at, envelope.lead), number);
-  return writeText(bytes, at, envelope.trail);
-}
-
-/** How many bytes `writeSizesAndHeaders` writes. */
+/** The bytes between a record's reply subject and its payload. */
 export function sizesAndHeadersBytes(headersSize: number, payloadBytes: number): number {
   return 2 + digitCount(headersSize) + digitCount(headersSize + payloadBytes) + END_BYTES + headersSize;
 }
@@ -123,24 +82,7 @@ export function readRecord(bytes: Buffer, start: number): PublishRecord {
   return { subject, reply, headers, payload, messageBytes, end: bodyStart + messageBytes + END_BYTES };
 }
 
-function writeText(bytes: Buffer, at: number, text: string): number {
-  const { length } = text;
-  if (length > LOOP_MAX_CHARACTERS) bytes.write(text, at, length, 'latin1');
-  else for (let i = 0; i < length; i++) bytes[at + i] = text.charCodeAt(i);
-  return at + length;
-}
-
-function writeDecimal(bytes: Buffer, start: number, value: number): number {
-  const end = start + digitCount(value);
-  for (let at = end - 1, left = value; at >= start; at--) {
-    const digit = left % 10;
-    bytes[at] = ZERO + digit;
-    left = (left - digit) / 10;
-  }
-  return end;
-}
-
-function digitCount(value: number): number {
+export function digitCount(value: number): number {
   let count = 1;
   for (let bound = 10; value >= bound; bound *= 10) count++;
   return count;
