@@ -130,9 +130,11 @@ test('the handshake needs a listed origin or none, and a token where there are a
   expect(await suite.texts('ingest.by.one', 1)).toEqual(['mine']);
 });
 
-test('a peer beyond maxConnections gets 503', async () => {
+test('a peer beyond maxConnections gets 503, or is soon closed if it asks nothing', async () => {
   await connect('single');
   await expect(connect('single')).rejects.toThrow('503');
+  await (await connectPlain(suite.service.address('single'))).closed;
+  await suite.service.waitForLog(/single: nothing was read for 2s/);
 });
 
 test.each([
@@ -147,7 +149,7 @@ test.each([
   expect(String(peer.received)).toMatch(new RegExp(`^HTTP/1.1 ${status} .*"code":"bad-`, 's'));
 });
 
-test('large messages from more peers than the budget holds at once are all stored', async () => {
+test('large messages from several peers at once all reach the object store', async () => {
   const message = randomBytes(2_000_000);
   const peers = await Promise.all([1, 2, 3].map(() => connect('large')));
   for (const { ws } of peers) ws.send(message);

@@ -22,7 +22,9 @@ export type Serve = (socket: Socket, connection: ServedConnection) => void;
 /** For a protocol that can refuse only in answer to the peer's opening. The caller must then do so. */
 export function takeRefusal(connection: ServedConnection): Reason | undefined {
   const { refusal } = connection;
+  if (refusal === undefined) return undefined;
   connection.refusal = undefined;
-  if (refusal !== undefined) connection.setIdleTimeout(REFUSED_IDLE_MS);
+  connection.setIdleTimeout(REFUSED_IDLE_MS);
+  connection.retry();
   return refusal;
 }

@@ -65,7 +65,7 @@ export interface Dialect {
   readonly wantsReasons: boolean;
 }
 
-export const V3: Dialect = { isV5: false, maxPacketBytes: Infinity, wantsReasons: false };
+const V3: Dialect = { isV5: false, maxPacketBytes: Infinity, wantsReasons: false };
 /** Until the client's properties are read. */
 const V5: Dialect = { isV5: true, maxPacketBytes: Infinity, wantsReasons: true };
 
