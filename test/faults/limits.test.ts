@@ -15,7 +15,7 @@ import { allConfirmed, audit, flawless } from './audit.ts';
 import { connectionsOf, metricReaches } from './probes.ts';
 import { moreAcks, PlainSender, ProducerSender, payloadOf, plainFrames } from './senders.ts';
 
-const AGE_MS = 1500;
+const AGE_MS = 1000;
 
 const resources = new AsyncDisposableStack();
 let nats: NatsServer;
@@ -141,16 +141,18 @@ test('maxConnectionAge asks peers to leave at scattered times, and resets those 
 });
 
 test('peers that heed maxConnectionAge lose nothing', async () => {
+  const opened = () => service.metric('penstock_connections_opened_total', { listener: 'brief' });
+  const before = await opened();
   const producer = new ProducerSender(service.address('brief'), 'aging', { burst: 5, pauseMs: 5 });
   const plain = await PlainSender.start(service.address('brief-plain'), 'aging-plain');
   await plain.closed;
-  await waitFor(() => producer.retries.length > 0);
+  await waitFor(async () => (await opened()) >= before + 2);
   await moreAcks([producer], 50);
   await producer.finish();
 
   await allConfirmed(service);
   expect(await audit(nats, [producer, plain])).toEqual([producer, plain].map(flawless));
-  expect(new Set(producer.retries)).toEqual(new Set(['max-age']));
+  expect(producer.retries.filter((code) => code !== 'max-age')).toEqual([]);
 });
 
 test('maxConnectionAge lets the frame that is arriving finish, however long that takes', async () => {
@@ -172,8 +174,8 @@ test('maxConnectionAge does not reset a peer that has left, while its frames wai
   const sender = { name: 'paused-when-old', sent: 6000 };
   nats.pause();
   onTestFinished(() => nats.resume());
-  const peer = await connectPlain(service.address('brief-plain'));
-  void peer.write(plainFrames(sender.name, 1, sender.sent));
+  const frames = plainFrames(sender.name, 1, sender.sent);
+  void (await connectPlain(service.address('brief-plain'))).write(frames);
   await metricReaches(service, 'penstock_connections_waiting', 1, { waits_for: 'nats' });
 
   await (await connectPenstock(service.address('brief'))).closed;

@@ -2,6 +2,7 @@ import { expect, test } from 'vitest';
 import {
   connectPenstock,
   connectPlain,
+  dataFrame,
   freePort,
   NatsServer,
   startNats,
@@ -19,6 +20,7 @@ const PINGS_PER_TIMEOUT = TIMEOUT_MS / 100;
 
 /** Its outboxes fill at once, and its time-outs are shorter than any outage here. */
 const impatient = (nats) => ({
+  workers: 1,
   memoryPerWorker: '2MiB',
   nats: { servers: [nats.url] },
   listeners: [
@@ -30,10 +32,13 @@ const impatient = (nats) => ({
 /** Sends more than the outboxes hold, and watches the paused peers for longer than their time-outs. */
 async function rideOutOutage(service, nats, restore) {
   const sent = 4000;
+  const numbers = Array.from({ length: sent }, (_, index) => index + 1);
+  const data = Buffer.concat(numbers.map((number) => dataFrame(number, payloadOf('producer', number))));
+  const frames = plainFrames('plain', 1, sent);
   const producer = await connectPenstock(service.address('events'));
+  void producer.write(data);
   const plain = await connectPlain(service.address('frames'));
-  for (let number = 1; number <= sent; number++) void producer.send(payloadOf('producer', number));
-  const plainClosed = plain.write(plainFrames('plain', 1, sent)).then(() => plain.end());
+  const plainClosed = plain.write(frames).then(() => plain.end());
   await metricReaches(service, 'penstock_connections_waiting', 2, { waits_for: 'nats' });
 
   const pings = () => Math.min(producer.framesOf('PING').length, plain.received.length);
@@ -46,7 +51,7 @@ async function rideOutOutage(service, nats, restore) {
   expect(await service.metric('penstock_frames_received_total')).toBeLessThan(sent);
 
   await restore();
-  await producer.waitForAck();
+  await producer.waitForAck(sent);
   await Promise.all([plainClosed, producer.end()]);
   await allConfirmed(service);
   const senders = ['producer', 'plain'].map((name) => ({ name, sent }));

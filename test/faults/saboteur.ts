@@ -20,7 +20,7 @@ const FAULTS: Readonly<Record<Exclude<WorkerFault, 'terminate'>, () => void>> = 
   },
   exit: (): void => process.exit(7),
   heap(): void {
-    for (const hoard: number[][] = []; ; ) hoard.push(new Array<number>(10_000).fill(0.5));
+    for (const hoard: number[][] = []; ; ) hoard.push(new Array<number>(100_000).fill(0.5));
   },
   hang(): void {
     for (;;);

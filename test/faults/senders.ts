@@ -15,7 +15,7 @@ export interface Pace {
   readonly pauseMs: number;
 }
 
-const BRISK: Pace = { burst: 20, pauseMs: 5 };
+const BRISK: Pace = { burst: 20, pauseMs: 8 };
 const MAX_PADDING = 900;
 
 /** Tells its sender and its place. Sizes vary, so that reads and rings are cut at ever new places. */

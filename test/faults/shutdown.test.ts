@@ -27,7 +27,7 @@ test('after SIGKILL of the service, producers resend to a new one and every fram
   const nats = await startNats();
   const listen = `127.0.0.1:${await freePort()}`;
   const listeners = [{ name: 'events', protocol: 'penstock', listen }];
-  const config = { nats: { servers: [nats.url] }, listeners };
+  const config = { workers: 1, nats: { servers: [nats.url] }, listeners };
   const first = await startService(config);
   const producers = ['a', 'b', 'c'].map((name) => new ProducerSender(listen, name));
   await moreAcks(producers);
@@ -46,7 +46,7 @@ test('after SIGKILL of the service, producers resend to a new one and every fram
 });
 
 test('SIGTERM under load stores everything from peers that heed it, and resets those that do not', async () => {
-  const drainTimeoutMs = 5000;
+  const drainTimeoutMs = 4000;
   const nats = await startNats();
   const service = await startService({ drainTimeout: `${drainTimeoutMs}ms`, nats: { servers: [nats.url] } });
   const producers = ['a', 'b'].map((name) => new ProducerSender(service.address('events'), name));

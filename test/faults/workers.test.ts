@@ -7,7 +7,17 @@ import { deaths, killWorker, sabotage, WITH_SABOTEUR } from './worker-faults.ts'
 
 const STEADY = { burst: 5, pauseMs: 10 };
 
-describe('a worker under load', () => {
+const CRASHES = [
+  ['throw', /sabotage/],
+  ['exit', /exited with code: 7/],
+  ['heap', /out of memory/],
+];
+
+// Filling a heap can take longer than a hang is given, so each has its own service.
+describe.each([
+  { workerTimeout: '1m', faults: CRASHES },
+  { workerTimeout: '3s', faults: [['hang', /answered nothing for 3s/]] },
+])('a worker under load, with a workerTimeout of $workerTimeout', ({ workerTimeout, faults }) => {
   const resources = new AsyncDisposableStack();
   let nats: NatsServer;
   let service: Service;
@@ -18,58 +28,56 @@ describe('a worker under load', () => {
       { name: 'events', protocol: 'penstock', maxConnections: 10 },
       { name: 'frames', framing: 'u32be', maxConnections: 10 },
     ];
-    const config = { memoryPerWorker: '8MiB', workerTimeout: '3s', nats: { servers: [nats.url] }, listeners };
+    const config = { memoryPerWorker: '8MiB', workerTimeout, nats: { servers: [nats.url] }, listeners };
     service = resources.use(await startService(config, WITH_SABOTEUR));
   });
   afterAll(() => resources.disposeAsync());
 
-  test.each([
-    ['throw', /sabotage/],
-    ['exit', /exited with code: 7/],
-    ['heap', /out of memory|answered nothing for 3s/],
-    ['hang', /answered nothing for 3s/],
-  ])('is replaced after a %s, and the other one does not notice', async (fault, cause) => {
-    await metricReaches(service, 'penstock_nats_connected', 2);
-    const plain = [
-      await PlainSender.start(service.address('frames'), `${fault}-a`, STEADY),
-      await PlainSender.start(service.address('frames'), `${fault}-b`, STEADY),
-    ];
-    await metricReaches(service, 'penstock_connections', 2);
-    const producers = ['c', 'd'].map(
-      (name) => new ProducerSender(service.address('events'), `${fault}-${name}`, STEADY),
-    );
-    await moreAcks(producers, 50);
-    const connections = await connectionsOf(service);
-    expect(connections.map(({ listener, worker }) => `${listener} ${worker}`).sort()).toEqual([
-      'events 0',
-      'events 1',
-      'frames 0',
-      'frames 1',
-    ]);
-    const restarts = await service.metric('penstock_worker_restarts_total');
+  test.each(faults)(
+    'is replaced after the fault %s, and the other one does not notice',
+    async (fault, cause) => {
+      await metricReaches(service, 'penstock_nats_connected', 2);
+      const plain = [
+        await PlainSender.start(service.address('frames'), `${fault}-a`, STEADY),
+        await PlainSender.start(service.address('frames'), `${fault}-b`, STEADY),
+      ];
+      await metricReaches(service, 'penstock_connections', 2);
+      const producers = ['c', 'd'].map(
+        (name) => new ProducerSender(service.address('events'), `${fault}-${name}`, STEADY),
+      );
+      await moreAcks(producers, 50);
+      const connections = await connectionsOf(service);
+      expect(connections.map(({ listener, worker }) => `${listener} ${worker}`).sort()).toEqual([
+        'events 0',
+        'events 1',
+        'frames 0',
+        'frames 1',
+      ]);
+      const restarts = await service.metric('penstock_worker_restarts_total');
 
-    const death = await killWorker(service, fault);
-    expect(death.msg).toMatch(cause);
-    expect(death.msg).toContain('its 2 connections are closed, and what was still in their pipes is lost');
-    expect(await statusOf(service, '/readyz')).toBe(200);
-    const isSpared = ({ name, peer }) =>
-      connections.find((each) => each.peer === peer || each.producer === name).worker !== death.worker;
-    const spared = plain.find(isSpared);
-    const cut = plain.find((sender) => sender !== spared);
-    await cut.closed;
-    await metricReaches(service, 'penstock_nats_connected', 2);
-    await moreAcks(producers, 50);
+      const death = await killWorker(service, fault);
+      expect(death.msg).toMatch(cause);
+      expect(death.msg).toContain('its 2 connections are closed, and what was still in their pipes is lost');
+      expect(await statusOf(service, '/readyz')).toBe(200);
+      const isSpared = ({ name, peer }) =>
+        connections.find((each) => each.peer === peer || each.producer === name).worker !== death.worker;
+      const spared = plain.find(isSpared);
+      const cut = plain.find((sender) => sender !== spared);
+      await cut.closed;
+      await metricReaches(service, 'penstock_nats_connected', 2);
+      await moreAcks(producers, 50);
 
-    expect(spared.isOpen).toBe(true);
-    expect(producers.find(isSpared).retries).toEqual([]);
-    expect(await service.metric('penstock_worker_restarts_total')).toBe(restarts + 1);
-    const whole = [spared, ...producers];
-    await Promise.all(whole.map((sender) => sender.finish()));
-    await allConfirmed(service);
-    const [ofCut, ...accounts] = await audit(nats, [cut, ...whole]);
-    expect(accounts).toEqual(whole.map(flawless));
-    expect(ofCut).toEqual({ ...flawless({ name: cut.name, sent: ofCut.last }), sent: cut.sent });
-  });
+      expect(spared.isOpen).toBe(true);
+      expect(producers.find(isSpared).retries).toEqual([]);
+      expect(await service.metric('penstock_worker_restarts_total')).toBe(restarts + 1);
+      const whole = [spared, ...producers];
+      await Promise.all(whole.map((sender) => sender.finish()));
+      await allConfirmed(service);
+      const [ofCut, ...accounts] = await audit(nats, [cut, ...whole]);
+      expect(accounts).toEqual(whole.map(flawless));
+      expect(ofCut).toEqual({ ...flawless({ name: cut.name, sent: ofCut.last }), sent: cut.sent });
+    },
+  );
 });
 
 test('workers killed while NATS is down leave their plain frames to be stored once it returns', async () => {
