@@ -50,10 +50,10 @@ test("the README's commands and its configuration work, on other ports", async (
     .join(' && ')
     .replaceAll('npx penstock', `"${process.execPath}" services/cli/src/main.ts`);
   const env = { PENSTOCK_NATS: service.natsUrl };
-  expect(await run('sh', ['-c', script], { cwd: REPOSITORY_ROOT, env })).toMatchObject({
-    status: 0,
-    stdout: `${lines.at(-1)}\n`,
-  });
+  const { status, stdout } = await run('sh', ['-c', script], { cwd: REPOSITORY_ROOT, env });
+  const untimed = (text) => text.replace(/ in .*/, '').trim();
+  expect(untimed(stdout)).toBe(untimed(lines.filter((line) => !line.startsWith('$ ')).join('\n')));
+  expect(status).toBe(0);
 
   await (await connectPlain(service.address('meters'))).write('\0\x10{"site":"north"}');
   expect((await waitForMessages(service.natsUrl, 2))[1].subject).toBe('ingest.meters.north');
