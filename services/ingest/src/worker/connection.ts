@@ -7,13 +7,13 @@ import type { ServedConnection } from '../protocols/serve.ts';
 import type { Session } from '../protocols/session.ts';
 import { socketTransport } from '../transports/direct-transport.ts';
 import type { Receiver, Transport } from '../transports/transport.ts';
-import { evicted, MAX_AGE, NOT_READING, overstayed, silent, tooSlow } from './close-reasons.ts';
+import { evicted, overstayed } from './close-reasons.ts';
 import { Deadlines } from './deadlines.ts';
 import type { Holder } from './frame-budget.ts';
 import { Inflow } from './inflow.ts';
 import { type Listener, reportClose } from './listener.ts';
+import { PeerSocket } from './peer-socket.ts';
 import { NARROW_WINDOW_BYTES } from './read-windows.ts';
-import { ReplyWriter } from './reply-writer.ts';
 import type { TurnEnder } from './turn.ts';
 
 /** How long a close waits for the last acks, and then for the peer to read them. */
@@ -21,10 +21,11 @@ const CLOSING_MS = 2000;
 /** After this many full reads in one turn, the other connections get theirs. */
 const READS_PER_TURN = 2;
 
-/** Joins one transport to one session, and decides when it is read, pinged and closed. */
+/** Joins one transport to one session, and decides when it is read and when it is closed. */
 export class Connection implements ServedConnection, Receiver, Holder, TurnEnder {
   readonly listener: Listener;
   readonly slot: number;
+  readonly socket: PeerSocket;
   readonly inflow: Inflow;
   readonly deadlines: Deadlines;
   peer: string;
@@ -33,19 +34,15 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
   refusal: Reason | undefined = undefined;
   windowBytes = NARROW_WINDOW_BYTES;
   hasMoreAtHand = false;
-  readonly #writer = new ReplyWriter();
   readonly #released: (connection: Connection) => void;
-  #transport: Transport;
-  #socket: 'handshake' | 'open' | 'lingering' | 'closed' | 'released' = 'handshake';
   #goodbye: Reason | undefined = undefined;
   #framesSeen = 0;
   #fullReads = 0;
-  #isReading = true;
+  #isReleased = false;
   #isReported = false;
   #isQueued = false;
   #wantsRetry = false;
 
-  /** `transport` is not started. It serves only to close the socket until `begin`. */
   constructor(
     listener: Listener,
     slot: number,
@@ -62,9 +59,9 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
     this.deadlines = new Deadlines(listener.route.listener, nowMs);
     // Connections that came together would otherwise all return together.
     this.deadlines.retireAtMs = nowMs + maxConnectionAgeMs * (0.9 + Math.random() / 5);
-    this.#transport = transport;
+    this.socket = new PeerSocket(transport, this);
     this.#released = released;
-    this.#publishDeadlines();
+    this.publishDeadlines();
   }
 
   get route(): Route {
@@ -72,7 +69,7 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
   }
 
   get isBacklogged(): boolean {
-    return this.#writer.isBacklogged;
+    return this.socket.isBacklogged;
   }
 
   get isProven(): boolean {
@@ -88,12 +85,11 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
   }
 
   begin(transport: Transport, session: Session): void {
-    if (this.#socket !== 'handshake') {
+    if (this.socket.state !== 'handshake') {
       transport.destroy();
       return;
     }
-    this.#socket = 'open';
-    this.#transport = transport;
+    this.socket.open(transport);
     this.inflow.session = session;
     if (this.refusal !== undefined) this.inflow.end(this.refusal, false);
     else if (this.#goodbye !== undefined) session.goodbye(this.#goodbye);
@@ -123,16 +119,15 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
   }
 
   closed(): void {
-    if (this.#socket === 'closed' || this.#socket === 'released') return;
-    this.#socket = 'closed';
-    this.#writer.isShut = true;
+    if (this.socket.state === 'closed') return;
+    this.socket.state = 'closed';
     this.inflow.end(undefined, false);
     this.retry();
   }
 
   /** From `begin` on, it is the transport that tells. */
   handshakeClosed(): void {
-    if (this.#socket === 'handshake') this.closed();
+    if (this.socket.state === 'handshake') this.closed();
   }
 
   cutOff(reason: Reason | undefined): void {
@@ -159,19 +154,17 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
       return;
     }
     this.inflow.end(overstayed(this.#goodbye, this.isPaused), false);
-    this.#transport.reset();
+    this.socket.transport.reset();
     this.closed();
   }
 
   write(unit: Buffer): void {
-    this.#writer.write(unit);
+    this.socket.write(unit);
     this.#enqueue();
   }
 
   endWrites(reason: Reason | undefined): void {
-    this.#writer.flush(this.#transport, this);
-    this.#writer.isShut = true;
-    this.#transport.end(reason);
+    this.socket.end(reason);
   }
 
   setIdleTimeout(timeoutMs: number): void {
@@ -179,7 +172,7 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
   }
 
   wake(): void {
-    if (this.#socket !== 'released') this.#advance(this.listener.worker.turn.timing.nowMs());
+    if (!this.#isReleased) this.#advance(this.listener.worker.turn.timing.nowMs());
   }
 
   retry(): void {
@@ -197,40 +190,36 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
   }
 
   endTurn(nowMs: number): void {
-    if (this.#socket === 'released') return;
+    if (this.#isReleased) return;
     this.#fullReads = 0;
     this.inflow.session.acknowledge();
     this.#isQueued = false;
-    if (this.#writer.flush(this.#transport, this)) this.deadlines.wrote(nowMs);
+    if (this.socket.flush()) this.deadlines.wrote(nowMs);
     if (this.#wantsRetry) {
       this.#wantsRetry = false;
       this.#advance(nowMs);
     } else this.#wait(this.deadlines.waitsFor, nowMs);
   }
 
-  /** The supervisor found a deadline passed. What has been read since then may have moved it. */
-  checkDeadlines(nowMs: number): void {
-    const { deadlines, inflow } = this;
-    const { session } = inflow;
-    const verdict = deadlines.verdict(nowMs);
-    if (verdict === 'idle' && session.answersRequests && !inflow.progress) this.cutOff(undefined);
-    else if (verdict === 'idle') this.cutOff(silent(deadlines.timeoutMs, session.hint()));
-    else if (verdict === 'frame')
-      this.cutOff(tooSlow(inflow.progress, this.route.listener.frameTimeoutMs, session.hint()));
-    else if (verdict === 'unread') this.#drop(NOT_READING);
-    else if (verdict === 'age') {
-      deadlines.allowGrace(nowMs, this.listener.worker.graceMs);
-      this.retire(MAX_AGE);
-    } else if (verdict === 'overstayed') {
-      deadlines.allowGrace(nowMs, Infinity);
-      this.reset();
-    } else if (verdict === 'closing') this.#closeNow(nowMs);
-    else if (deadlines.pingAtMs <= nowMs) {
-      // A peer that reads nothing needs no second ping.
-      if (this.#writer.unsentBytes === 0) session.ping();
-      deadlines.pinged(nowMs);
-    }
-    this.#publishDeadlines();
+  /** The last acks, or the peer's own close, have had their time. */
+  stopWaitingToClose(nowMs: number): void {
+    this.deadlines.closingAtMs = Infinity;
+    if (this.socket.state === 'lingering') this.drop(undefined);
+    else this.#hangUp(nowMs);
+    this.retry();
+  }
+
+  /** Closes without last words. */
+  drop(reason: Reason | undefined): void {
+    this.inflow.end(reason, false);
+    this.socket.transport.destroy();
+    this.closed();
+  }
+
+  publishDeadlines(): void {
+    const { deadlines } = this;
+    const pingAtMs = this.inflow.session.sendsPings && this.socket.isWritable ? deadlines.pingAtMs : Infinity;
+    this.listener.worker.table.update(this.slot, deadlines.waitsFor, pingAtMs, deadlines.closeAtMs);
   }
 
   #advance(nowMs: number): void {
@@ -250,7 +239,7 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
       return;
     }
     if (inflow.hasConsumed) budget.consumed(this, waitsFor === 'frame' ? neededBytes : 0, nowMs);
-    const heldBytes = inflow.heldBytes + this.#transport.heldBytes;
+    const heldBytes = inflow.heldBytes + this.socket.transport.heldBytes;
     const mayRead = budget.hold(this, heldBytes, neededBytes, nowMs);
     this.#wait(mayRead ? (heldBytes > 0 ? 'frame' : waitsFor) : 'memory', nowMs);
   }
@@ -261,65 +250,39 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
     if (reason !== undefined && !this.#isReported) {
       this.#isReported = true;
       reportClose(this.listener, reason, this.peer, session.intake?.addresses.origin.producer);
-      if (this.#socket !== 'lingering') deadlines.closingAtMs = nowMs + CLOSING_MS;
+      if (this.socket.state !== 'lingering') deadlines.closingAtMs = nowMs + CLOSING_MS;
     }
     // After a clean end the peer may wait for its acks as long as it likes.
-    else if (reason === undefined && this.#socket === 'open') deadlines.closingAtMs = Infinity;
+    else if (reason === undefined && this.socket.state === 'open') deadlines.closingAtMs = Infinity;
     const isDone = inflow.state === 'done';
     if (isDone) this.listener.budget.release(this);
     if (isDone && session.isSettled) this.#hangUp(nowMs);
-    if (!isDone || this.#socket !== 'closed') {
-      this.#wait(this.#socket === 'lingering' ? 'peer' : waitsFor, nowMs);
+    if (!isDone || this.socket.state !== 'closed') {
+      this.#wait(this.socket.state === 'lingering' ? 'peer' : waitsFor, nowMs);
       return;
     }
-    this.#socket = 'released';
+    this.#isReleased = true;
     this.windowBytes = this.listener.windows.exchange(this.windowBytes, false);
     this.#released(this);
   }
 
-  #closeNow(nowMs: number): void {
-    this.deadlines.closingAtMs = Infinity;
-    if (this.#socket === 'lingering') this.#drop(undefined);
-    else this.#hangUp(nowMs);
-    this.retry();
-  }
-
   #hangUp(nowMs: number): void {
-    if (this.#socket !== 'open' && this.#socket !== 'handshake') return;
+    const { socket } = this;
+    if (socket.state === 'lingering' || socket.state === 'closed') return;
     const { session, reason } = this.inflow;
     session.acknowledge();
     session.close(reason);
-    if (!this.#writer.hasWritten && !this.#transport.hasLastWords) {
-      this.#drop(undefined);
-      return;
-    }
-    // Closing over unread bytes sends RST, which can make the peer lose our last words.
-    this.#socket = 'lingering';
-    this.deadlines.closingAtMs = nowMs + CLOSING_MS;
-    this.endWrites(reason);
-  }
-
-  #drop(reason: Reason | undefined): void {
-    this.inflow.end(reason, false);
-    this.#transport.destroy();
-    this.closed();
+    if (socket.hasLastWords) {
+      socket.state = 'lingering';
+      this.deadlines.closingAtMs = nowMs + CLOSING_MS;
+      socket.end(reason);
+    } else this.drop(undefined);
   }
 
   #wait(waitsFor: WaitsFor, nowMs: number): void {
     this.deadlines.wait(waitsFor, nowMs);
-    const mayRead = this.#socket === 'lingering' || (!this.isPaused && this.#fullReads < READS_PER_TURN);
-    if (mayRead !== this.#isReading && (this.#socket === 'open' || this.#socket === 'lingering')) {
-      this.#isReading = mayRead;
-      if (mayRead) this.#transport.resume();
-      else this.#transport.pause();
-    }
-    this.#publishDeadlines();
-  }
-
-  #publishDeadlines(): void {
-    const { deadlines } = this;
-    const pingAtMs = this.inflow.session.sendsPings && !this.#writer.isShut ? deadlines.pingAtMs : Infinity;
-    this.listener.worker.table.update(this.slot, deadlines.waitsFor, pingAtMs, deadlines.closeAtMs);
+    this.socket.setReading(!this.isPaused && this.#fullReads < READS_PER_TURN);
+    this.publishDeadlines();
   }
 
   #enqueue(): void {

@@ -17,6 +17,7 @@ import type { Transport } from '../transports/transport.ts';
 import { DRAINING, GRACE_SHARE } from './close-reasons.ts';
 import { Connection } from './connection.ts';
 import { FrameBudget } from './frame-budget.ts';
+import { enforceDeadlines } from './keep-alive.ts';
 import type { Listener, WorkerParts } from './listener.ts';
 import { Outboxes, type OutboxesHost } from './outboxes.ts';
 import { ProblemLog } from './problem-log.ts';
@@ -101,7 +102,9 @@ export class Engine {
     const nowMs = turn.timing.nowMs();
     for (let at = 0; at < slots.length; at += 2) {
       const slot = slots[at] as number;
-      if (table.generation(slot) === slots[at + 1]) this.connections.get(slot)?.checkDeadlines(nowMs);
+      const connection = this.connections.get(slot);
+      if (connection !== undefined && table.generation(slot) === slots[at + 1])
+        enforceDeadlines(connection, nowMs);
     }
   }
 
