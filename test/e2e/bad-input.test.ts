@@ -109,6 +109,13 @@ test.each([
   expect(await stored(0)).toEqual([]);
 });
 
+test('a HELLO on a plain port is named, and its token is stored nowhere', async () => {
+  const peer = await connectPenstock(service.address('frames'), { hello: { token: 'secret' } });
+  await peer.closed;
+  expect(await loggedAfter(1)).toMatchObject([{ msg: expect.stringContaining('a penstock HELLO') }]);
+  expect([...(await stored(0)), ...(await letters(0))]).toEqual([]);
+});
+
 test('a producer hears REJECT before the ACK, has its PING answered, and may half-close', async () => {
   const peer = await connectPenstock(service.address('events'), { hello: false, allowHalfOpen: true });
   const last = Number.MAX_SAFE_INTEGER;

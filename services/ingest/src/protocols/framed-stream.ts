@@ -1,6 +1,6 @@
 import { createFramer, type Framer, type FramingSpec, hintFor } from '@penstock/framing';
 import { SequenceReader } from '@penstock/pipes';
-import type { Reason } from '@penstock/protocol';
+import { FrameType, type Reason } from '@penstock/protocol';
 import type { Intake } from '../intake/intake.ts';
 import { opensWithProxyHeader } from '../transports/proxy-header.ts';
 import { type FrameProgress, letterReason, type Stop } from './session.ts';
@@ -8,6 +8,7 @@ import { type FrameProgress, letterReason, type Stop } from './session.ts';
 const OPENING_BYTES = 256;
 /** A request line and then a header. No sender's frames begin so, even those that are lines. */
 const HTTP_REQUEST = /^[A-Z]{3,7} \S+ HTTP\/1\.[01]\r\n[\w-]+: /;
+const PENSTOCK_HELLO = /^\0\0..\p{Cc}\{(?=.*"producer" ?:)(?=.*"version" ?:)/su;
 
 /** Cuts a byte stream by a framing, numbers the frames from 1, and hands them to an intake. */
 export class FramedStream {
@@ -126,7 +127,10 @@ export class FramedStream {
     this.#opening = opening.toString('latin1');
     // Inside another protocol, such bytes are data.
     if (this.#intake.route.listener.protocol !== 'plain') return false;
-    return HTTP_REQUEST.test(this.#opening) || opensWithProxyHeader(opening);
+    const isHello = opening[4] === FrameType.Hello && PENSTOCK_HELLO.test(this.#opening);
+    // A HELLO may hold a token, so it gets no dead letter. Its producer has no ACK, and keeps its frames.
+    if (isHello) reader.advanceToEnd();
+    return isHello || HTTP_REQUEST.test(this.#opening) || opensWithProxyHeader(opening);
   }
 
   #explained({ code, message }: Reason): Reason {
