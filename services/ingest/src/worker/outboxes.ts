@@ -8,6 +8,8 @@ import type { RingMemory } from '../outbox/ring.ts';
 
 const RECORDS_PER_LISTENER = 16_384;
 const SIDE_RECORDS = 1024;
+/** A ledger lies outside the budget, so a small ring gets a small one. */
+const RING_BYTES_PER_RECORD = 256;
 
 /** A listener's index, or one of the two outboxes that all listeners share. */
 export type OutboxName = number | 'dead letters' | 'large frames';
@@ -48,7 +50,10 @@ export class Outboxes {
     ): Outbox => {
       const outbox = new Outbox({
         memory: ring,
-        maxRecords: typeof name === 'number' ? RECORDS_PER_LISTENER : SIDE_RECORDS,
+        maxRecords: Math.min(
+          typeof name === 'number' ? RECORDS_PER_LISTENER : SIDE_RECORDS,
+          2 ** Math.floor(Math.log2(ring.bytes.byteLength / RING_BYTES_PER_RECORD)),
+        ),
         replyPrefix: hasAcks ? `${memory.inbox}.${this.#all.length}.` : undefined,
         link,
         host: {
