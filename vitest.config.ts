@@ -4,11 +4,12 @@ import { defineConfig } from 'vitest/config';
 export default defineConfig({
   test: {
     include: ['{shared,services}/*/test/**/*.test.ts', 'test/{e2e,faults,docs}/**/*.test.ts'],
+    globalSetup: 'test/harness/build.ts',
     testTimeout: 60_000,
     hookTimeout: 60_000,
     // Most tests wait on other processes, so more files than cores run well at once.
     maxWorkers: 3,
-    // Each command that a test starts would otherwise strip and compile the same sources again.
+    // Each command that a test starts would otherwise compile the same modules again.
     env: { NODE_COMPILE_CACHE: join(import.meta.dirname, 'node_modules/.cache/node') },
   },
 });

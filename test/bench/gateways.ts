@@ -32,7 +32,7 @@ export async function startBuiltService(
       nats: { servers: [broker.server.url] },
       listeners: [{ name: LISTENER, subject: SUBJECT, delivery, ...listener }],
     },
-    { built: true, nodeArgs, ...(mayLeaveFiles && { cwd: folder }) },
+    { nodeArgs, ...(mayLeaveFiles && { cwd: folder }) },
   );
   return {
     process: service,

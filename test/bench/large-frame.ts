@@ -36,10 +36,7 @@ async function measureLargeFrame(frameMiB: number): Promise<LargeFrameFigures> {
   const sha256 = writeRandomFile(file, frameMiB);
   await using nats = await startNats();
   const listeners = [{ name: 'events', protocol: 'penstock', maxFrameSize: '4000MiB' }];
-  await using service = await startService(
-    { workers: 1, nats: { servers: [nats.url] }, listeners },
-    { built: true },
-  );
+  await using service = await startService({ workers: 1, nats: { servers: [nats.url] }, listeners });
 
   const restingBytes = memoryOf(service.pid, 'VmRSS');
   const sending = runPeer(peer, 'produce', service.address(), file);

@@ -55,10 +55,7 @@ async function measure(
 ): Promise<void> {
   await using nats = await startNats();
   const listeners = [{ name: 'files', protocol, maxFrameSize: '256MiB' }];
-  await using service = await startService(
-    { workers: 1, nats: { servers: [nats.url] }, listeners },
-    { built: true },
-  );
+  await using service = await startService({ workers: 1, nats: { servers: [nats.url] }, listeners });
   const restingBytes = residentBytes(service.pid);
   const startMs = performance.now();
   const { status, stderr } = await run(command, args(service.port(), file));

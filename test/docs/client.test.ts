@@ -84,7 +84,7 @@ test("the pages' examples work against the service", async () => {
       .replace('Consumer.connect({', `Consumer.connect({ servers: '${service.natsUrl}',`);
     return new TestProcess(process.execPath, [dir.write(`example-${at}.mjs`, program)], { cwd: dir.path });
   };
-  const main = join(REPOSITORY_ROOT, 'services/cli/src/main.ts');
+  const main = join(REPOSITORY_ROOT, 'dist/penstock.js');
   const shell = (script) => {
     const command = `penstock() { "${process.execPath}" "${main}" "$@"; }`;
     const addressed = script.replaceAll('penstock send', `penstock send --to ${to}`);

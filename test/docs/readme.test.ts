@@ -48,7 +48,7 @@ test("the README's commands and its configuration work, on other ports", async (
     .filter((line) => line.startsWith('$ '))
     .map((line) => line.slice(2).replace(/ send$/, ` send --to ${service.address('events')}`))
     .join(' && ')
-    .replaceAll('npx penstock', `"${process.execPath}" services/cli/src/main.ts`);
+    .replaceAll('npx penstock', `"${process.execPath}" dist/penstock.js`);
   const env = { PENSTOCK_NATS: service.natsUrl };
   const { status, stdout } = await run('sh', ['-c', script], { cwd: REPOSITORY_ROOT, env });
   const untimed = (text) => text.replace(/ in .*/, '').trim();

@@ -4,19 +4,13 @@ import { type Outcome, type ProcessOptions, TestProcess } from './process.ts';
 export const REPOSITORY_ROOT = join(import.meta.dirname, '../..');
 
 export interface CliOptions extends ProcessOptions {
-  /** Runs the built command in dist/ and not the source. */
-  readonly built?: boolean;
   /** Arguments for Node itself, such as `--import`. */
   readonly nodeArgs?: readonly string[];
 }
 
 /** Node's arguments for `penstock ...args`. */
-export function cliArguments(args: readonly string[], { built, nodeArgs = [] }: CliOptions): string[] {
-  return [
-    ...nodeArgs,
-    join(REPOSITORY_ROOT, built ? 'dist/penstock.js' : 'services/cli/src/main.ts'),
-    ...args,
-  ];
+export function cliArguments(args: readonly string[], { nodeArgs = [] }: CliOptions): string[] {
+  return [...nodeArgs, join(REPOSITORY_ROOT, 'dist/penstock.js'), ...args];
 }
 
 /** Starts `penstock ...args` and leaves it running. */

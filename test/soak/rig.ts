@@ -39,7 +39,7 @@ export class Rig {
     ];
     // With so small a budget, the longer outages reach back to the senders.
     const config = { memoryPerWorker: '8MiB', workerTimeout: '4s', nats: { servers: [nats.url] }, listeners };
-    const lasting = resources.use(await startService(config, { ...WITH_SABOTEUR, built: true }));
+    const lasting = resources.use(await startService(config, WITH_SABOTEUR));
     const rig = new Rig(resources, nats, await nats.connect(), lasting, `127.0.0.1:${await freePort()}`);
     await rig.#startMortal();
     return rig;
@@ -119,6 +119,6 @@ export class Rig {
   async #startMortal(): Promise<void> {
     const listeners = [{ name: 'events', protocol: 'penstock', listen: this.mortalAddress }];
     const config = { nats: { servers: [this.nats.url] }, listeners };
-    this.#mortal = this.#resources.use(await startService(config, { built: true, until: 'listening' }));
+    this.#mortal = this.#resources.use(await startService(config, { until: 'listening' }));
   }
 }

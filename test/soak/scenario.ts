@@ -35,6 +35,6 @@ export async function startPair(
   config: ServiceConfig = {},
 ): Promise<{ nats: NatsServer; service: Service }> {
   const nats = resources.use(await startNats());
-  const service = await startService({ ...config, nats: { servers: [nats.url] } }, { built: true });
+  const service = await startService({ ...config, nats: { servers: [nats.url] } });
   return { nats, service: resources.use(service) };
 }
