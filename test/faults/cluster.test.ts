@@ -1,6 +1,6 @@
 import { jetstreamManager } from '@nats-io/jetstream';
 import { expect, test } from 'vitest';
-import { startNatsCluster, startService } from '../harness/index.ts';
+import { startNatsCluster, startService, waitFor } from '../harness/index.ts';
 import { allConfirmed, audit, flawless } from './audit.ts';
 import { moreAcks, PlainSender, ProducerSender } from './senders.ts';
 
@@ -21,11 +21,17 @@ test("killing the stream's leader in a cluster of three loses no frame and doubl
   const killed = await leaderName();
   await cluster.server(killed).kill();
   await moreAcks(producers);
+  expect(await leaderName()).not.toBe(killed);
+  // NATS may place the audit's consumer on any replica, even a dead or a lagging one.
+  await cluster.server(killed).start();
 
   const senders = [...producers, ...plain];
   await Promise.all(senders.map((sender) => sender.finish()));
   await allConfirmed(service);
-  expect(await leaderName()).not.toBe(killed);
+  await waitFor(async () => {
+    const { replicas } = (await streams.info('INGEST')).cluster;
+    return replicas.every(({ current, lag }) => current && !lag);
+  });
   expect(await service.metric('penstock_messages_resent_total')).toBeGreaterThan(0);
   // A leader that takes over may store a later frame ahead of a resend, so order is not promised here.
   expect(await audit(nats, senders)).toEqual(
