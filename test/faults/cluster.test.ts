@@ -1,4 +1,5 @@
 import { jetstreamManager } from '@nats-io/jetstream';
+import { TimeoutError } from '@nats-io/transport-node';
 import { expect, test } from 'vitest';
 import { startNatsCluster, startService, waitFor } from '../harness/index.ts';
 import { allConfirmed, audit, flawless } from './audit.ts';
@@ -22,19 +23,17 @@ test("killing the stream's leader in a cluster of three loses no frame and doubl
   await cluster.server(killed).kill();
   await moreAcks(producers);
   expect(await leaderName()).not.toBe(killed);
-  // NATS may place the audit's consumer on any replica, even a dead or a lagging one.
-  await cluster.server(killed).start();
 
   const senders = [...producers, ...plain];
   await Promise.all(senders.map((sender) => sender.finish()));
   await allConfirmed(service);
-  await waitFor(async () => {
-    const { replicas } = (await streams.info('INGEST')).cluster;
-    return replicas.every(({ current, lag }) => current && !lag);
-  });
+  // NATS may place the audit's consumer on the dead server, and then gives no answer.
+  const accounts = await waitFor(() =>
+    audit(nats, senders).catch((error) =>
+      error instanceof TimeoutError ? undefined : Promise.reject(error),
+    ),
+  );
   expect(await service.metric('penstock_messages_resent_total')).toBeGreaterThan(0);
   // A leader that takes over may store a later frame ahead of a resend, so order is not promised here.
-  expect(await audit(nats, senders)).toEqual(
-    senders.map((sender) => ({ ...flawless(sender), late: expect.any(Number) })),
-  );
+  expect(accounts).toEqual(senders.map((sender) => ({ ...flawless(sender), late: expect.any(Number) })));
 });

@@ -1,7 +1,14 @@
 import { DiscardPolicy, jetstreamManager, type StreamAPI } from '@nats-io/jetstream';
 import type { NatsConnection } from '@nats-io/transport-node';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { countMessages, type Service, startNats, startService } from '../harness/index.ts';
+import {
+  connectPenstock,
+  countMessages,
+  readStream,
+  type Service,
+  startNats,
+  startService,
+} from '../harness/index.ts';
 import { audit, flawless } from './audit.ts';
 import { metricReaches, statusOf } from './probes.ts';
 import { moreAcks, ProducerSender } from './senders.ts';
@@ -17,7 +24,9 @@ beforeAll(async () => {
   nats = await server.connect();
   ({ streams } = await jetstreamManager(nats));
   await streams.add({ name: 'FULL', subjects: ['full'], max_msgs: ROOM, discard: DiscardPolicy.New });
+  await streams.add({ name: 'SMALL', subjects: ['small'], max_bytes: 20_000, discard: DiscardPolicy.New });
   const listeners = [
+    { name: 'small', protocol: 'penstock', subject: 'small' },
     { name: 'healthy', protocol: 'penstock' },
     { name: 'full', protocol: 'penstock', subject: 'full' },
     { name: 'missing', protocol: 'penstock', subject: 'missing' },
@@ -64,6 +73,15 @@ test.each([
   expect(await audit(nats, [stalled], stream)).toEqual([flawless(stalled)]);
   expect(await audit(nats, [healthy])).toEqual([flawless(healthy)]);
   expect(stalled.retries).toEqual([]);
+});
+
+test('a frame larger than its whole stream goes to the object store, and stalls nothing', async () => {
+  const peer = await connectPenstock(service.address('small'));
+  await peer.send(Buffer.alloc(30_000));
+  await peer.send('next');
+  await peer.waitForAck();
+  const [pointer, next] = await readStream(nats, 'SMALL');
+  expect([JSON.parse(pointer.data).size, next.data.toString()]).toEqual([30_000, 'next']);
 });
 
 test("the service's own stream is made again after it was deleted", async () => {
