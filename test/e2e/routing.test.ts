@@ -85,7 +85,7 @@ test('a frame that outgrows one message when it is decoded goes to the object st
 
 test('an undecodable frame and one with too long a subject are rejected alone', async () => {
   const peer = await connectPenstock(service.address('json'), { hello: { instance: 'bad' } });
-  const long = JSON.stringify({ site: { id: 'x'.repeat(5000) } });
+  const long = JSON.stringify({ site: { id: 'x'.repeat(70_000) } });
   for (const text of ['1', '{"cut', long, '4']) await peer.send(text);
   await peer.waitForAck();
   expect(peer.framesOf('REJECT')).toMatchObject([
@@ -96,6 +96,7 @@ test('an undecodable frame and one with too long a subject are rejected alone', 
   const letters = await waitForMessages(admin, 0, 'INGEST_DEAD');
   expect(textsOf(letters)).toEqual(['{"cut', long]);
   expect(letters[0]).toMatchObject({ subject: 'ingest-dead.json' });
+  expect(letters[1].headers).not.toHaveProperty('Penstock-Subject');
   expect(letters[0].headers).toEqual({
     'Nats-Msg-Id': 'json:test:bad:2',
     'Penstock-Peer': `127.0.0.1:${peer.socket.localPort}`,

@@ -67,11 +67,13 @@ export class AddressBook {
   }
 
   #render(decoded: Decoded | undefined): Envelope {
-    const { template } = this.#route;
+    const { template, maxSubjectBytes } = this.#route;
     const { producer, peer, keySeparator = DOT } = this.origin;
     const text = template.render({ producer, key: this.#key, keySeparator, decoded });
     // Only the template's own text can leave ASCII, and the outbox wants one character for each byte.
-    const subject = Buffer.byteLength(text) === text.length ? text : Buffer.from(text).toString('latin1');
+    const isPlain = text.length <= maxSubjectBytes && Buffer.byteLength(text) === text.length;
+    // A subject that is too long keeps just enough to show that, or each idle connection could hold megabytes.
+    const subject = isPlain ? text : Buffer.from(text).toString('latin1', 0, maxSubjectBytes + 1);
     const last = this.#envelope;
     this.#isCurrent = !template.usesFields;
     if (last === undefined)

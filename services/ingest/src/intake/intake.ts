@@ -154,7 +154,7 @@ export class Intake {
   ): boolean {
     const { route } = this;
     if (subject.length > route.maxSubjectBytes) {
-      const message = `the frame's subject has ${subject.length} bytes, and NATS allows ${route.maxSubjectBytes}`;
+      const message = `the frame's subject is over the ${route.maxSubjectBytes} bytes that NATS allows; shorten its key or fields`;
       return this.#reject(reader, sequence, sizeBytes, { code: 'refused', message }, subject);
     }
     if (!route.knowsLimits(this.owner)) return this.#waitForNats();

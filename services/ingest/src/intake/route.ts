@@ -128,12 +128,12 @@ export class Route {
     sender: Sender & Retrier,
   ): boolean {
     const { idPrefix, sequence, peer, subject, sizeBytes, reason } = letter;
+    const subjectRoomBytes = Math.min(this.maxSubjectBytes, this.maxLetterBytes / 2);
     const envelope = envelopeOf(this.#letterSubject, Header.Id, idPrefix, {
       [Header.Peer]: peer,
       [Header.Error]: reason.code,
       [Header.Size]: BigInt(sizeBytes).toString(),
-      [Header.Subject]:
-        subject !== undefined && subject.length <= this.maxLetterBytes / 2 ? subject : undefined,
+      [Header.Subject]: subject !== undefined && subject.length <= subjectRoomBytes ? subject : undefined,
     });
     const roomBytes = Math.max(0, this.maxLetterBytes - headerBytes(envelope, sequence));
     if (availableBytes > roomBytes && !this.knowsLimits(sender)) return false;
