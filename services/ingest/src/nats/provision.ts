@@ -18,6 +18,8 @@ import type { Limits } from './limits.ts';
 const REQUEST_TIMEOUT_MS = 3000;
 const SUBJECTS_OVERLAP = 10065;
 const DEFAULT_MAX_PAYLOAD_BYTES = 1024 * 1024;
+/** Room for any pointer, so that a stream with next to no bytes counts as full and has no frame rejected. */
+const LEAST_SHARE_BYTES = 2048;
 
 export interface Provision {
   readonly limits: Limits;
@@ -166,5 +168,11 @@ class Survey {
 }
 
 function lowestLimit(streams: readonly StreamConfig[]): number {
-  return Math.min(...streams.map(({ max_msg_size: size }) => (size > 0 ? size : Infinity)));
+  return Math.min(...streams.map(messageLimit));
+}
+
+/** A message that is larger than its whole stream would wait for ever, or push out all others and itself. */
+function messageLimit({ max_msg_size: messageBytes, max_bytes: streamBytes }: StreamConfig): number {
+  const shareBytes = streamBytes > 0 ? Math.max(LEAST_SHARE_BYTES, Math.floor(streamBytes / 2)) : Infinity;
+  return Math.min(shareBytes, messageBytes > 0 ? messageBytes : Infinity);
 }
