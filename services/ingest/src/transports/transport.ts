@@ -4,6 +4,8 @@ import type { Reason } from '@penstock/protocol';
 export interface Receiver {
   /** The most that the next read should bring: a power of two. */
   readonly windowBytes: number;
+  /** Once this is false, it drops what it is given. */
+  readonly isOpen: boolean;
   /**
    * The first `length` bytes are borrowed for this call. A few more calls may come after a pause. A transport that
    * unwraps them from a format of its own gives `wireBytes`: what it has read for them, or for nothing yet.

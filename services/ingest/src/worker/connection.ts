@@ -72,6 +72,10 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
     return this.socket.isBacklogged;
   }
 
+  get isOpen(): boolean {
+    return this.inflow.state === 'open';
+  }
+
   get isProven(): boolean {
     return (this.inflow.session.intake?.settlement.takenCount ?? 0) > 0;
   }

@@ -38,6 +38,11 @@ export class BodyTransport implements Transport, Receiver {
     return this.#receiver.windowBytes;
   }
 
+  /** A body of which the receiver has dropped a part must never count as complete. */
+  get isOpen(): boolean {
+    return !this.#isShut && this.#receiver.isOpen;
+  }
+
   start(receiver: Receiver): void {
     this.#receiver = receiver;
     this.#wire.start(this);
@@ -45,7 +50,7 @@ export class BodyTransport implements Transport, Receiver {
 
   /** It may be called while the pipe is being read, so the next request comes a moment later. */
   finishRequest(): void {
-    this.#parser.requests.shift()?.response?.end();
+    this.#parser.forgetOldest();
     this.request = undefined;
     this.isComplete = false;
     queueMicrotask((): void => this.#advance(this.#backlog, 0));
@@ -53,7 +58,7 @@ export class BodyTransport implements Transport, Receiver {
 
   received(bytes: Buffer, length: number): void {
     const fresh = bytes.subarray(0, length);
-    if (this.#isShut) this.#receiver.received(NO_BYTES, 0, length);
+    if (!this.isOpen) this.#receiver.received(NO_BYTES, 0, length);
     else this.#advance(this.#backlog.length > 0 ? Buffer.concat([this.#backlog, fresh]) : fresh, length);
   }
 
@@ -97,7 +102,7 @@ export class BodyTransport implements Transport, Receiver {
 
   /** `bytes` are all that is unparsed: the backlog, or else borrowed ones. */
   #advance(bytes: Buffer, wireBytes: number): void {
-    if (this.#isShut) return;
+    if (!this.isOpen) return;
     const parser = this.#parser;
     const { requests } = parser;
     let rest = bytes;

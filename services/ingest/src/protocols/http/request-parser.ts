@@ -8,6 +8,7 @@ import type { HttpFault } from './responses.ts';
 const SLICE_BYTES = 4096;
 /** Node never finds the stream full, and so never pauses it. */
 const NO_MARK = 2 ** 30;
+const NO_CONTENT = 204;
 
 export interface ParsedRequest {
   readonly message: IncomingMessage;
@@ -43,6 +44,11 @@ export class RequestParser extends Duplex {
     this.emit('data', bytes.subarray(0, SLICE_BYTES));
     if (this.destroyed) this.failure ??= NOT_HTTP_1;
     return bytes.subarray(SLICE_BYTES);
+  }
+
+  forgetOldest(): void {
+    // Left to itself, Node takes some responses for the connection's last, and then keeps every later request.
+    this.requests.shift()?.response?.writeHead(NO_CONTENT, { Connection: 'keep-alive' }).end();
   }
 
   parsed(request: ParsedRequest): void {
