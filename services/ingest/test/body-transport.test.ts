@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { BodyTransport } from '../src/protocols/http/body-transport.ts';
+import { RequestParser } from '../src/protocols/http/request-parser.ts';
 
 const ONE_BYTE = 'Content-Length: 1\r\n\r\nx';
 
@@ -24,6 +25,12 @@ test.each([
     await nextTurn();
   }
   expect(closedCount).toBe(3);
+});
+
+test('only a few of many pipelined requests are parsed at once', () => {
+  const parser = new RequestParser(false);
+  parser.feed(Buffer.from('POST / HTTP/1.1\r\n\r\n'.repeat(1000)));
+  expect(parser.requests).toHaveLength(4);
 });
 
 test('a body is not complete if its end came after the connection was cut off', () => {

@@ -4,8 +4,12 @@ import { hintFor } from '@penstock/framing';
 import type { Reason } from '@penstock/protocol';
 import type { HttpFault } from './responses.ts';
 
-/** Node parses all that it is given, so this bounds the pipelined requests that exist at once. */
-const SLICE_BYTES = 4096;
+export const END_OF_HEAD: Buffer = Buffer.from('\r\n\r\n');
+/**
+ * Node parses all that it is given, and each request costs kilobytes. So a slice stops at the first end of a head
+ * behind this many bytes, which leaves room for only a few pipelined requests.
+ */
+const LEAST_SLICE_BYTES = 64;
 /** Node never finds the stream full, and so never pauses it. */
 const NO_MARK = 2 ** 30;
 const NO_CONTENT = 204;
@@ -41,9 +45,11 @@ export class RequestParser extends Duplex {
 
   /** Parses the first of the bytes, and gives the rest. Node copies what it keeps. */
   feed(bytes: Buffer): Buffer {
-    this.emit('data', bytes.subarray(0, SLICE_BYTES));
+    const at = bytes.indexOf(END_OF_HEAD, LEAST_SLICE_BYTES);
+    const end = at < 0 ? bytes.length : at + END_OF_HEAD.length;
+    this.emit('data', bytes.subarray(0, end));
     if (this.destroyed) this.failure ??= NOT_HTTP_1;
-    return bytes.subarray(SLICE_BYTES);
+    return bytes.subarray(end);
   }
 
   forgetOldest(): void {

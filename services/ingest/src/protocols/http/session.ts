@@ -6,12 +6,11 @@ import type { FrameProgress, Session, Stop } from '../session.ts';
 import { corsHeaders, PREFLIGHT_HEADERS, refuseOrigin } from './access.ts';
 import type { BodyTransport } from './body-transport.ts';
 import { Post } from './post.ts';
-import type { ParsedRequest } from './request-parser.ts';
+import { END_OF_HEAD, type ParsedRequest } from './request-parser.ts';
 import { CONTINUE, encodeFailure, encodeResponse, type Headers } from './responses.ts';
 
 /** After a goodbye, a request may be on its way already. It gets this long to show, and then its answer. */
 const LAST_REQUEST_MS = 500;
-const END_OF_HEAD = '\r\n\r\n';
 
 /** Serves a connection's requests one at a time, and answers each once its frames are stored. */
 export class HttpSession implements Session {
