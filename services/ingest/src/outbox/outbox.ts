@@ -19,7 +19,6 @@ export interface Refusal {
   readonly sender: Sender | undefined;
   /** That of its last frame. */
   readonly sequence: number;
-  readonly frames: number;
 }
 
 export interface OutboxHost extends CourierHost {
@@ -161,8 +160,7 @@ export class Outbox {
     const { ledger } = this;
     const record = readRecord(ledger.ring.bytes, ledger.starts[slot] as number);
     const sequence = ledger.sequences[slot] as number;
-    const frames = ledger.frames[slot] as number;
-    if (!this.#host.refused({ record, sender: ledger.senders[slot], sequence, frames })) return false;
+    if (!this.#host.refused({ record, sender: ledger.senders[slot], sequence })) return false;
     this.#settledEnd = record.end;
     ledger.dropFirst();
     return true;
