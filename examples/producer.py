@@ -4,6 +4,8 @@ import collections, itertools, json, os, socket, struct, sys, time, uuid
 HELLO, WELCOME, DATA, ACK, REJECT, PING, PONG, GOAWAY, ERROR = range(1, 10)
 FINAL_CODES = {"bad-hello", "unauthorized", "bad-sequence", "bad-frame"}
 WINDOW_FRAMES, MAX_ATTEMPTS, SILENCE_SECONDS = 1000, 30, 45
+if len(sys.argv) < 3:
+    sys.exit(__doc__)
 address, key = (sys.argv[1], int(sys.argv[2])), "".join(sys.argv[3:4]).encode()
 hello = {"version": 1, "producer": "python", "instance": str(uuid.uuid4()), "token": os.getenv("PENSTOCK_TOKEN")}
 lines = enumerate((line.rstrip(b"\r\n") for line in sys.stdin.buffer), start=1)

@@ -185,6 +185,7 @@ test('wrong usage exits 2, and a failure exits 1, each with its cause', async ()
   const nobody = `127.0.0.1:${await freePort()}`;
   const cases = [
     [['send', 'missing.txt', '--to', nobody], 2, 'there is no such file'],
+    [['send', 'hello', '--to', nobody], 2, 'to send text, pipe it to stdin'],
     [['send', '--to', nobody, '--retry-for', '0'], 1, 'refused the connection'],
     [['tail', 'a..b', '--nats', natsUrl], 2, 'is not a NATS subject'],
     [['tail', '--nats', natsUrl], 1, 'refused the login'],

@@ -39,6 +39,7 @@ test('check passes a good file while its port is taken, and shows no secret', as
 
 test.each([
   [['serve', '--worker', '2'], {}, 'Did you mean --workers?'],
+  [['serve', 'penstock.yaml'], {}, 'npm start -- --config FILE'],
   [['serve'], { PENSTOCK_WORKERS: 'many' }, 'PENSTOCK_WORKERS: "many" is not a whole number'],
 ])('wrong usage exits 2: %j', async (args, env, message) => {
   const { status, stderr } = await runCli(args, { env });

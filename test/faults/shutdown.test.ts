@@ -105,10 +105,10 @@ test('a drain that cannot finish logs how many frames are unconfirmed, and exits
   });
 });
 
-test('a second signal exits at once', async () => {
+test('a slow drain says what it waits for, and a second signal exits at once', async () => {
   const { service } = await serviceWithBacklog('10m');
   service.signal('SIGTERM');
-  await service.waitForLog('draining');
+  expect(await service.waitForLog(/waiting for peers to close/)).toMatchObject({ unconfirmed: 100 });
 
   expect(await service.stop('SIGTERM')).toEqual({ status: 1, signal: null });
   expect(service.logs.at(-1).msg).toContain('a second SIGTERM');

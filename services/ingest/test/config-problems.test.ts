@@ -65,6 +65,7 @@ test.each([
 
 test.each([
   [['framin: u8'], 'framin: unknown key; the nearest known key is "framing"'],
+  [['port: 7401'], 'port: unknown key; the keys here are name, listen,'],
   [['framing: u32'], 'framing: unknown framing "u32"; did you mean u32be or u32le?'],
   [['framing: { length: u8, ofset: 1 }'], 'framing.ofset: unknown key; the nearest known key is "offset"'],
   [['framing: { length: u8, delimiter: x }'], 'framing: "length" does not belong'],

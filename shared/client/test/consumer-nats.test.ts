@@ -95,6 +95,11 @@ test('logs in by token, and tls:// refuses a server without TLS', async () => {
   });
 });
 
+test('a server without JetStream is refused with the remedy', async () => {
+  const server = await startNats({ jetstream: false });
+  await expect(firstText({ servers: server.url })).rejects.toThrow('start nats-server with -js');
+});
+
 test('logs in with a creds file', async () => {
   const [operator, account, system, user] = [
     nkeys.createOperator(),

@@ -90,8 +90,9 @@ test.each<[string, (peer: MockPeer) => void, string]>([
   [
     'an HTTP answer',
     (peer) => peer.socket.write('HTTP/1.1 400 Bad Request\r\n'),
-    'is it a penstock listener?',
+    'sent an HTTP answer; use the port of a listener with protocol penstock',
   ],
+  ["NATS's INFO", (peer) => peer.socket.write('INFO {}\r\n'), "sent a NATS server's greeting"],
   ['an ACK for what was never sent', (peer) => peer.ack(1), 'an ACK for frame 1'],
   ['a REJECT for what was never sent', (peer) => peer.reject(1, 'refused'), 'a REJECT for frame 1'],
   ['a WELCOME of another version', (peer) => peer.write('WELCOME', '{"version":2}'), 'not of version 1'],

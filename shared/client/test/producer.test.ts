@@ -195,7 +195,7 @@ test('TLS: a client certificate is presented, and the token never goes to a serv
   const { cert, key } = authority.issue('both');
   const mock = await startMock({ tls: { cert, key, ca: authority.ca, requestCert: true } });
   const wary = testProducer({ to: mock.to, token: 'sesame', tls: { cert, key }, retryForMs: 0 });
-  await expect(wary.send('a')).rejects.toThrow(/certificate/);
+  await expect(wary.send('a')).rejects.toThrow('give the authority that signed it as ca');
   expect(mock.peers.filter((peer) => peer.receivedBytes > 0)).toEqual([]);
   await testProducer({ to: mock.to, tls: { cert, key, ca: authority.ca } }).send(Buffer.alloc(300_000, 'b'));
   expect(mock.texts()).toEqual(['b'.repeat(300_000)]);

@@ -22,11 +22,18 @@ export function addServeFlags(command: Command): Command {
     const option = new Option(flags, description);
     command.addOption(option.env(`PENSTOCK_${option.name().toUpperCase().replaceAll('-', '_')}`));
   }
-  return command;
+  // `configOf` refuses them, with better advice.
+  return command.allowExcessArguments();
 }
 
 /** The configuration that the command's flags, variables and file make together. */
 export function configOf(command: Command): Config {
+  if (command.args.length > 0) {
+    throw new UsageError(
+      `${JSON.stringify(command.args[0])} follows no flag; name a file with --config FILE, ` +
+        'and under npm put -- before the flags: npm start -- --config FILE',
+    );
+  }
   const given: Record<string, Override> = {};
   for (const option of command.options) {
     const name = option.attributeName();

@@ -78,7 +78,7 @@ async function tail(subject: string | undefined, flags: TailFlags): Promise<void
   let left = countFlag(flags.count);
   const stop = new AbortController();
   const options = consumerOptions(subject, flags, stop.signal);
-  await using consumer = await Consumer.connect(options);
+  await using consumer = await connect(options);
   if (left === 0) return;
   // A second signal finds no listener, and ends the process even if its output is blocked.
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stop.abort());
@@ -96,6 +96,16 @@ async function tail(subject: string | undefined, flags: TailFlags): Promise<void
   } catch (error) {
     // The reader has seen enough, as `head` does.
     if ((error as NodeJS.ErrnoException).code !== 'EPIPE') throw error;
+  }
+}
+
+async function connect(options: ConsumerOptions): Promise<Consumer> {
+  try {
+    return await Consumer.connect(options);
+  } catch (error) {
+    // The NATS client leaves its socket open when a port never greets it. By then the error has been reported.
+    setImmediate(() => process.exit());
+    throw error;
   }
 }
 

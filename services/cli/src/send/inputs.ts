@@ -1,4 +1,4 @@
-import { accessSync, constants, createReadStream, readFileSync, statSync } from 'node:fs';
+import { accessSync, constants, createReadStream, existsSync, readFileSync, statSync } from 'node:fs';
 import type { Readable } from 'node:stream';
 import { UsageError } from '../usage-error.ts';
 
@@ -33,6 +33,9 @@ export function readFlagFile(file: string | undefined): Buffer | undefined {
 }
 
 function fileInput(name: string): Input {
+  if (!/[./]/.test(name) && !existsSync(name)) {
+    throw new UsageError(`cannot read ${name}: there is no such file; to send text, pipe it to stdin`);
+  }
   const stats = reading(name, () => {
     accessSync(name, constants.R_OK);
     return statSync(name);

@@ -1,6 +1,7 @@
 import { printable } from '../printable.ts';
 
 const REDRAW_MS = 200;
+const STALL_CHECK_MS = 3000;
 const MAX_LISTED_REJECTIONS = 20;
 const CLEAR_LINE = '\r\x1b[K';
 const SIZE_UNITS = ['B', 'kB', 'MB', 'GB', 'TB'] as const;
@@ -16,11 +17,13 @@ export class Tally {
   #storedBytes = 0;
   #startMs = performance.now();
   #timer: NodeJS.Timeout | undefined = undefined;
+  #stallTimer: NodeJS.Timeout | undefined = undefined;
 
   /** A progress line is drawn only if `isLive`. */
   start(isLive: boolean): void {
     this.#startMs = performance.now();
     if (isLive) this.#timer = setInterval(() => this.#draw(), REDRAW_MS).unref();
+    this.#watchForStalls();
   }
 
   stored(sizeBytes: number): void {
@@ -41,9 +44,27 @@ export class Tally {
   finish(): void {
     if (this.#timer) process.stderr.write(CLEAR_LINE);
     clearInterval(this.#timer);
+    clearInterval(this.#stallTimer);
     const unknown = this.openCount > 0 ? `; ${grouped(this.openCount)} not acknowledged` : '';
     // Whoever closed stdout still learns the outcome from the exit status.
     process.stdout.on('error', () => {}).write(`${this.#summary()}${unknown}\n`);
+  }
+
+  /** A service that cannot store holds its producers back without a word, which would look like a hang. */
+  #watchForStalls(): void {
+    const progress = (): string => `${this.#storedCount + this.rejectedCount} ${this.partial?.sentBytes}`;
+    let seen: string | undefined;
+    let noted: string | undefined;
+    this.#stallTimer = setInterval((): void => {
+      const now = this.openCount > 0 ? progress() : undefined;
+      if (now !== undefined && now === seen && now !== noted) {
+        noted = now;
+        this.note(
+          "still waiting for acks; if NATS is down or full, the service's log and status page say so",
+        );
+      }
+      seen = now;
+    }, STALL_CHECK_MS).unref();
   }
 
   #summary(): string {

@@ -20,7 +20,8 @@ const SYNTAX_PROBLEMS: Partial<Record<ErrorCode, string>> = {
   BAD_INDENT: 'the indentation does not line up, or a bracket above is not closed',
   BAD_DQ_ESCAPE: 'a backslash starts no known escape; double it, or use single quotes',
   MULTIPLE_DOCS: 'a second document starts here; a configuration is one document',
-  MISSING_CHAR: 'a closing quote or bracket, a comma, a dash or a ": " is missing',
+  MISSING_CHAR:
+    'a closing quote or bracket, a comma, a dash or a ": " is missing, or the indentation is wrong',
   BLOCK_AS_IMPLICIT_KEY:
     'a value runs into another key; check the indentation, and quote a value that holds ": "',
   MULTILINE_IMPLICIT_KEY: 'a key lacks its ": ", or the indentation is wrong',
@@ -49,7 +50,7 @@ export function readDocument(file: string, env: Environment): SettingsDocument {
       if (value !== null && isScalar(key)) return;
       flaw(
         offsetOf(key),
-        'an entry is not "key: value"; put a space after the colon, and quote a value with a comma',
+        'an entry is not "key: value"; put a space after the colon, and quote a value with a comma or a leading {',
       );
     },
     Scalar(role, scalar) {

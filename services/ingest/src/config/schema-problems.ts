@@ -56,7 +56,10 @@ function suggestKey(key: string, parent: Path): string {
     .filter((known) => !known.includes('.'));
   const [lowered, wanted] = [siblings.map((known) => known.toLowerCase()), key.toLowerCase()];
   const nearest = closest(wanted, lowered);
-  const suggestion = `the nearest known key is "${siblings[lowered.indexOf(nearest)]}"`;
+  const isNear = distance(wanted, nearest) <= Math.max(wanted.length, nearest.length) / 2;
+  const suggestion = isNear
+    ? `the nearest known key is "${siblings[lowered.indexOf(nearest)]}"`
+    : `the keys here are ${siblings.join(', ')}`;
   const elsewhere = keys.filter((known) => `.${known}`.endsWith(`.${key}`));
   if (elsewhere.length === 0 || distance(wanted, nearest) <= 1) return suggestion;
   return `${suggestion}; if you mean ${elsewhere.join(' or ')}, move it there`;

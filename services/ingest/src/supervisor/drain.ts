@@ -6,6 +6,8 @@ import { GRACE_SHARE } from '../worker/close-reasons.ts';
 import type { Placement } from './placement.ts';
 import type { WorkerSeat } from './worker-seat.ts';
 
+const EXPLAIN_AFTER_MS = 2000;
+
 /** The end of the service: say goodbye, reset who stays, store everything, and tell how it went. */
 export class Drain {
   readonly #outcome = Promise.withResolvers<number>();
@@ -41,6 +43,7 @@ export class Drain {
       this.#phase = 'resetting';
       for (const seat of this.#seats) seat.send({ type: 'reset' });
     }, this.#timeoutMs * GRACE_SHARE);
+    setTimeout((): void => this.#explainWait(), EXPLAIN_AFTER_MS);
     setTimeout((): void => this.#finish(), this.#timeoutMs);
     this.check();
   }
@@ -63,12 +66,26 @@ export class Drain {
     if (this.#seats.every(isIdle) && !(canPlace && this.#placement.waitingCount > 0)) this.#finish();
   }
 
+  #explainWait(): void {
+    if (this.#phase === 'over') return;
+    this.#log.info(
+      { unconfirmed: this.#unconfirmed(), connections: this.#sum((seat) => seat.load) },
+      'waiting for peers to close and for NATS to confirm; a second Ctrl-C or SIGTERM stops at once',
+    );
+  }
+
+  #sum(read: (seat: WorkerSeat) => number): number {
+    return this.#seats.reduce((total: number, seat: WorkerSeat) => total + read(seat), 0);
+  }
+
+  #unconfirmed(): number {
+    return this.#sum((seat) => seat.unconfirmedFrames + seat.gauges.get(Gauge.LettersUnconfirmed));
+  }
+
   #finish(): void {
     if (this.#phase === 'over') return;
     this.#phase = 'over';
-    const sum = (read: (seat: WorkerSeat) => number): number =>
-      this.#seats.reduce((total: number, seat: WorkerSeat) => total + read(seat), 0);
-    const unconfirmed = sum((seat) => seat.unconfirmedFrames + seat.gauges.get(Gauge.LettersUnconfirmed));
+    const unconfirmed = this.#unconfirmed();
     let connections = this.#placement.waitingCount;
     for (const { table } of this.#seats) {
       // The others have nothing left in their pipes, and only wait for the peer to close.

@@ -120,6 +120,9 @@ export function explain(what: string, error: unknown): PenstockError {
   const message = `cannot ${what}: ${messageOf(error)}`;
   const isDenied = [error, (error as Error).cause].some((each) => each instanceof PermissionViolationError);
   if (isDenied) return new PenstockError('unauthorized', `${message}; allow that for this NATS user`, error);
+  if ((error as Error).name === 'JetStreamNotEnabled') {
+    return new PenstockError('unreachable', `${message}; start nats-server with -js`, error);
+  }
   if (!(error instanceof JetStreamApiError) || error.status >= 500) {
     return new PenstockError('unreachable', message, error);
   }

@@ -21,6 +21,8 @@ const FALLBACK_PING_INTERVAL_MS = 15_000;
 const MAX_TIMER_MS = 2 ** 31 - 1;
 /** Counted in ticks and not in time, so that a blocked event loop does not pass for a dead service. */
 const MAX_SILENT_INTERVALS = 3;
+const WHICH_PORT = 'use the port of a listener with protocol penstock (7400 by default)';
+const UNTRUSTED_CODES = /SELF_SIGNED_CERT|^UNABLE_TO_(?:VERIFY_LEAF|GET_ISSUER)/;
 const PING = encodePing(new Uint8Array(PING_BYTES));
 
 /** One socket to the service: its handshake, its keep-alive and its single writer. */
@@ -46,7 +48,7 @@ export class Connection {
     this.#events = events;
     const servername = isIP(host) === 0 ? host : undefined;
     const socket = tls === undefined ? connect(port, host) : connectTls({ servername, ...tls, host, port });
-    const hint = `is it a penstock listener${tls === undefined ? ' without TLS' : ' with TLS'}?`;
+    const hint = `${WHICH_PORT}, ${tls === undefined ? 'without' : 'with'} TLS`;
     this.#socket = socket.setNoDelay(true);
     // The token must not leave before the server's certificate has been checked.
     socket.once(tls === undefined ? 'connect' : 'secureConnect', () => socket.write(hello));
@@ -103,7 +105,7 @@ export class Connection {
 
   /** Drops a service that breaks the protocol. */
   refuse(problem: string): void {
-    this.#lose(`sent ${problem}; is it a penstock listener?`);
+    this.#lose(`sent ${problem}; ${WHICH_PORT}`);
   }
 
   readonly #finishWrite = (): void => {
@@ -176,9 +178,13 @@ export class Connection {
 }
 
 function describeFailure(error: NodeJS.ErrnoException & { readonly reason?: string }): string {
-  if (error.code === 'ECONNREFUSED') return 'refused the connection; is the service running there?';
+  if (error.code === 'ECONNREFUSED')
+    return 'refused the connection; check that the service runs, with a penstock listener on that port';
   if (error.code?.startsWith('ERR_SSL')) {
     return `failed at TLS (${error.reason ?? error.code}); check that it uses TLS, and whether it wants a client certificate`;
+  }
+  if (UNTRUSTED_CODES.test(error.code ?? '')) {
+    return `showed a certificate that is not trusted (${error.code}); give the authority that signed it as ca`;
   }
   return `failed: ${messageOf(error)}`;
 }

@@ -22,6 +22,10 @@ export type Reply =
 
 /** Text read as a length is far above this, so an HTTP or NATS server is told at its first bytes. */
 const MAX_REPLY_BYTES = 1024 * 1024;
+const GREETINGS: ReadonlyMap<number, string> = new Map([
+  [Buffer.from('HTTP').readUInt32BE(), 'an HTTP answer'],
+  [Buffer.from('INFO').readUInt32BE(), "a NATS server's greeting"],
+]);
 
 /** Cuts what a service writes into replies. It leaves out PONGs and extensions, which only show life. */
 export class ReplyParser {
@@ -37,7 +41,7 @@ export class ReplyParser {
     while (reader.remaining >= LENGTH_BYTES && replies.at(-1)?.type !== 'malformed') {
       const length = reader.readUInt32BE();
       if (length === 0 || length > MAX_REPLY_BYTES) {
-        replies.push(malformed(`a frame length of ${length}`));
+        replies.push(malformed(GREETINGS.get(length) ?? `a frame length of ${length}`));
       } else if (length > reader.remaining) {
         reader.rewind(LENGTH_BYTES);
         break;
