@@ -3,7 +3,8 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { connectPlain, startNats, waitFor } from '../../../test/harness/index.ts';
-import { dropSocket, writeRecords } from '../src/nats/client-internals.ts';
+import { AckReader } from '../src/nats/ack-reader.ts';
+import { dropSocket, readFirst, writeRecords } from '../src/nats/client-internals.ts';
 import { ReceiveArea, socketTransport } from '../src/transports/direct-transport.ts';
 
 const RECORDS = Buffer.from('PUB a 2\r\nhi\r\nHPUB b back   18 20\r\nNATS/1.0\r\nK: v\r\n\r\nho\r\n');
@@ -26,6 +27,29 @@ test.each([
     ['b', 'back', 'v', 'ho'],
   ]);
   expect(connection.stats().outMsgs).toBe(publishes);
+});
+
+test('whole acks are read past the client, which gets all else, wherever the bytes are cut', async () => {
+  const connection = await (await startNats({ jetstream: false })).connect();
+  const seen = [];
+  const sid = connection.subscribe('>', { callback: (_, { subject }) => seen.push(subject) }).getID();
+  await connection.flush();
+  const reader = new AckReader('in', (outbox, record, ack) => seen.push([outbox, record, ack]));
+  readFirst(connection, (bytes, start) => reader.read(bytes, start));
+  const message = (subject, body) => `MSG ${subject} ${sid} ${body.length}\r\n${body}\r\n`;
+  const first = message('in.1.20', '{"stream":"S","seq":7}');
+  const wire = Buffer.from(
+    first + message('other', `\n${first}`) + message('in.0.21', '{"stream":"S", "seq":8,"duplicate":true}'),
+  );
+  for (let cut = 0; cut <= wire.length; cut++) {
+    seen.length = 0;
+    for (const piece of [wire.subarray(0, cut), wire.subarray(cut)]) connection.protocol.parser.parse(piece);
+    expect(seen).toEqual([
+      cut > 0 && cut < first.length ? 'in.1.20' : [1, 20, 7],
+      'other',
+      cut > wire.lastIndexOf('MSG') && cut < wire.length ? 'in.0.21' : [0, 21, 8],
+    ]);
+  }
 });
 
 test('dropping the socket makes the client connect again', async () => {

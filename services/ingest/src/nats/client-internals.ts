@@ -3,9 +3,14 @@ import { Socket } from 'node:net';
 import { headers as createHeaders, type NatsConnection } from '@nats-io/transport-node';
 import { readRecord } from '../outbox/publish-record.ts';
 
+const LF = 0x0a;
+/** The parser's state between two things that the server says. */
+const PARSER_AT_START = 0;
+
 interface Protocol {
   readonly connected?: boolean;
   readonly transport?: { readonly socket?: unknown };
+  readonly parser?: { readonly state?: number; parse?(bytes: Uint8Array): void };
   flushPending?(): void;
 }
 
@@ -38,6 +43,28 @@ function publishEach(connection: NatsConnection, records: Buffer): void {
     connection.publish(subject, Buffer.from(payload), { reply, headers: copy });
     at = end;
   }
+}
+
+/**
+ * Shows the server's bytes to `read` before the client parses them, until the next reconnect. It gives the offset
+ * up to which it took them. Without this, the same messages come through their subscription.
+ */
+export function readFirst(
+  connection: NatsConnection,
+  read: (bytes: Uint8Array, start: number) => number,
+): void {
+  const { parser } = protocolOf(connection);
+  if (parser?.parse === undefined || Object.hasOwn(parser, 'parse')) return;
+  const parse = parser.parse.bind(parser);
+  parser.parse = (bytes: Uint8Array): void => {
+    for (let at = 0; at < bytes.length; ) {
+      if (parser.state === PARSER_AT_START) at = read(bytes, at);
+      // All else ends with a line, so line by line the client is soon done with it.
+      const end = bytes.indexOf(LF, at) + 1 || bytes.length;
+      if (at < end) parse(bytes.subarray(at, end));
+      at = end;
+    }
+  };
 }
 
 /** The client waits for its writes to leave before it reconnects, and to a frozen server they never do. */

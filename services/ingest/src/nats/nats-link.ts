@@ -1,18 +1,17 @@
 import type { Msg, NatsConnection, PermissionViolationError, Subscription } from '@nats-io/transport-node';
 import type { NatsConfig } from '../config/config.ts';
 import type { Link } from '../outbox/courier.ts';
-import { writeRecords } from './client-internals.ts';
+import { AckReader, type Answered } from './ack-reader.ts';
+import { readFirst, writeRecords } from './client-internals.ts';
 import { NatsClient } from './nats-client.ts';
-import { type PublishAck, parsePublishAck } from './publish-ack.ts';
+import { parsePublishAck } from './publish-ack.ts';
 
-const DOT = 0x2e;
-const ZERO = 0x30;
 const RESUBSCRIBE_MS = 1000;
 
 export interface LinkEvents {
   /** The link came or went. Whatever was in flight gets no answer. */
   changed(): void;
-  answered(outbox: number, record: number, ack: PublishAck): void;
+  readonly answered: Answered;
   denied(subjects: ReadonlySet<string>): void;
 }
 
@@ -73,6 +72,8 @@ export class NatsLink implements Link {
 
   #subscribe(connection: NatsConnection): void {
     if (this.#inbox === undefined) return;
+    const reader = new AckReader(this.#inbox, this.#events.answered);
+    readFirst(connection, (bytes: Uint8Array, start: number): number => reader.read(bytes, start));
     if (connection === this.#subscribedOn && this.#acks?.isClosed() === false) return;
     this.#subscribedOn = connection;
     const acks = connection.subscribe(`${this.#inbox}.>`, {
@@ -90,14 +91,8 @@ export class NatsLink implements Link {
   }
 
   #answered({ subject, data }: Msg): void {
-    let outbox = 0;
-    let number = 0;
-    for (let at = (this.#inbox as string).length + 1; at < subject.length; at++) {
-      const code = subject.charCodeAt(at);
-      if (code === DOT) outbox = number;
-      number = code === DOT ? 0 : number * 10 + code - ZERO;
-    }
-    this.#events.answered(outbox, number, parsePublishAck(data));
+    const [outbox, record] = subject.split('.').slice(-2);
+    this.#events.answered(Number(outbox), Number(record), parsePublishAck(data, 0, data.length));
   }
 
   #denied({ operation, subject }: PermissionViolationError): void {

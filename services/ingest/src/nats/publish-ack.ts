@@ -26,11 +26,11 @@ const NO_STREAM: PublishAck = {
 };
 
 /** An empty body is the server's own word that nobody listens. */
-export function parsePublishAck(body: Uint8Array): PublishAck {
-  if (body.length === 0) return NO_STREAM;
-  const sequence = plainSequence(body);
+export function parsePublishAck(bytes: Uint8Array, start: number, end: number): PublishAck {
+  if (start === end) return NO_STREAM;
+  const sequence = plainSequence(bytes, start, end - 1);
   if (sequence > 0) return sequence;
-  const { seq, error } = parseJsonObject(Buffer.from(body)) ?? {};
+  const { seq, error } = parseJsonObject(Buffer.from(bytes.subarray(start, end))) ?? {};
   if (typeof error === 'object' && error !== null) return refusalOf(error);
   if (error === undefined && typeof seq === 'number' && seq > 0) return seq;
   return { kind: 'failed', because: 'the reply is no JetStream ack; check what else answers on the subject' };
@@ -54,14 +54,13 @@ function refusalOf({
 }
 
 /** Reads exactly `{"stream":"NAME","seq":N}`, which nearly every ack is, without making garbage. Else gives 0. */
-function plainSequence(body: Uint8Array): number {
-  if (!hasAt(body, 0, STORED_START)) return 0;
-  let at = STORED_START.length;
-  while (at < body.length && body[at] !== QUOTE) at++;
-  const end = body.length - 1;
-  if (!hasAt(body, at, STORED_MIDDLE) || body[end] !== CLOSING_BRACE) return 0;
+function plainSequence(body: Uint8Array, start: number, last: number): number {
+  if (!hasAt(body, start, STORED_START)) return 0;
+  let at = start + STORED_START.length;
+  while (at < last && body[at] !== QUOTE) at++;
+  if (!hasAt(body, at, STORED_MIDDLE) || body[last] !== CLOSING_BRACE) return 0;
   let sequence = 0;
-  for (at += STORED_MIDDLE.length; at < end; at++) {
+  for (at += STORED_MIDDLE.length; at < last; at++) {
     const digit = (body[at] as number) - ZERO;
     if (digit < 0 || digit > 9) return 0;
     sequence = sequence * 10 + digit;
@@ -69,7 +68,8 @@ function plainSequence(body: Uint8Array): number {
   return sequence;
 }
 
-function hasAt(body: Uint8Array, start: number, expected: Uint8Array): boolean {
+export function hasAt(body: Uint8Array, start: number, expected: Uint8Array): boolean {
+  if (start + expected.length > body.length) return false;
   for (let i = 0; i < expected.length; i++) if (body[start + i] !== expected[i]) return false;
   return true;
 }

@@ -119,6 +119,8 @@ export class Courier {
     const isResend = from < this.#firstUnsent;
     // One resend at a time, or copies would pile up in the socket of a server that reads nothing.
     if (from >= upTo || (isResend && this.#queuedResends > 0)) return;
+    // Topping up a full window ack by ack would cost both sides a system call for every few records.
+    if (upTo < ledger.next && upTo - from < this.#window >> 2) return;
     this.#cursor = upTo;
     this.#writePending(from, upTo, isResend);
     this.#firstUnsent = Math.max(this.#firstUnsent, upTo);
