@@ -181,3 +181,10 @@ test('a damaged file is accepted or refused, and never crashes the loader', () =
     { seed: 1, numRuns: 150 },
   );
 });
+
+test('a budget that leaves its listeners no outbox is refused', () => {
+  const listeners = Array.from({ length: 17 }, (_, index) => ({ name: `l${index}`, listen: 0 }));
+  expect(problemsOf(JSON.stringify({ memoryPerWorker: '2MiB', listeners }))).toEqual([
+    '1: memoryPerWorker: is too little for 17 listeners; give at least 2176KiB',
+  ]);
+});

@@ -54,20 +54,16 @@ describe('a subject template', () => {
   });
 
   it.each([
-    ['ingest.{listener}', 'ingest.meters', false, false, false],
-    ['a.x{producer}.{field:b}.c', 'a.*.*.c', false, true, true],
-    ['a.{producer}-{key}.end', 'a.>', true, true, false],
-  ])(
-    'knows that %s stays within %s, and what it uses',
-    (template, pattern, usesKey, usesProducer, usesFields) => {
-      expect(new SubjectTemplate(template, 'meters')).toMatchObject({
-        pattern,
-        usesKey,
-        usesProducer,
-        usesFields,
-      });
-    },
-  );
+    ['ingest.{listener}', 'ingest.meters', false, false],
+    ['a.x{producer}.{field:b}.c', 'a.*.*.c', false, true],
+    ['a.{producer}-{key}.end', 'a.>', true, false],
+  ])('knows that %s stays within %s, and what it uses', (template, pattern, usesKey, usesFields) => {
+    expect(new SubjectTemplate(template, 'meters')).toMatchObject({
+      pattern,
+      usesKey,
+      usesFields,
+    });
+  });
 
   it.each([
     ['', 'empty token'],

@@ -9,6 +9,7 @@ import { resolveListener } from './resolve-listener.ts';
 import { resolveNats } from './resolve-nats.ts';
 import { listenerListSchema, listenerSchema, type ServiceSettings, serviceSchema } from './schema.ts';
 import { parseSettings } from './schema-problems.ts';
+import { formatBytes, KIB } from './units.ts';
 import type { Environment } from './variables.ts';
 
 export interface ConfigSource {
@@ -18,6 +19,8 @@ export interface ConfigSource {
   readonly env?: Environment;
 }
 
+/** Half of it is the listener's outbox, which must hold a subject of full length and a message. */
+const MIN_BYTES_PER_LISTENER = 128 * KIB;
 const EVENTS = { name: 'events', protocol: 'penstock', listen: '127.0.0.1:7400' };
 const FRAMES = { name: 'frames', listen: '127.0.0.1:7401' };
 
@@ -60,6 +63,7 @@ function resolveConfig(
   }
   checkNames(listeners, report);
   checkPorts(service, listeners, report);
+  if (service) checkMemory(service.memoryPerWorker, list.length, report);
   return (
     service && {
       workers: service.workers === 'auto' ? availableParallelism() : service.workers,
@@ -71,6 +75,15 @@ function resolveConfig(
       nats: resolveNats(service.nats, baseDir, below(report, 'nats')),
       listeners: [...listeners.values()],
     }
+  );
+}
+
+function checkMemory(sizeBytes: number, listenerCount: number, report: Report): void {
+  const leastBytes = listenerCount * MIN_BYTES_PER_LISTENER;
+  if (sizeBytes >= leastBytes) return;
+  report(
+    ['memoryPerWorker'],
+    `is too little for ${listenerCount} listeners; give at least ${formatBytes(leastBytes)}`,
   );
 }
 

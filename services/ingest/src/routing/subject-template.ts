@@ -20,7 +20,6 @@ const FIELD_PREFIX = 'field:';
 /** A listener's `subject`, such as `ingest.{listener}.{field:site.id}`. */
 export class SubjectTemplate {
   readonly usesKey: boolean;
-  readonly usesProducer: boolean;
   readonly usesFields: boolean;
   /** A NATS subject, with wildcards where needed, that matches everything `render` can give. */
   readonly pattern: string;
@@ -35,7 +34,6 @@ export class SubjectTemplate {
       );
     this.#parts = parts.filter((part) => part.kind !== 'text' || part.text !== '');
     this.usesKey = parts.some(({ kind }) => kind === 'key');
-    this.usesProducer = parts.some(({ kind }) => kind === 'producer');
     this.usesFields = parts.some(({ kind }) => kind === 'field');
     this.pattern = coveringPattern(parts, template);
   }
