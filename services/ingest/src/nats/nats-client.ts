@@ -4,7 +4,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { checkServerIdentity, type PeerCertificate } from 'node:tls';
 import {
   AuthorizationError,
-  connect,
   credsAuthenticator,
   type NatsConnection,
   type NodeConnectionOptions,
@@ -16,6 +15,7 @@ import { backoffMs } from '../backoff.ts';
 import type { NatsConfig } from '../config/config.ts';
 import { messageOf } from '../config/problems.ts';
 import { dropSocket } from './client-internals.ts';
+import { connectOnce } from './connect-once.ts';
 
 const CONNECT_TIMEOUT_MS = 3000;
 /** Two pings without an answer end the connection, so a frozen server is left within three intervals. */
@@ -52,7 +52,7 @@ export class NatsClient {
   async run(): Promise<never> {
     for (;;) {
       try {
-        const connection = await connect(this.#options());
+        const connection = await connectOnce(this.#options());
         this.connection = connection;
         this.#become(undefined);
         for await (const status of connection.status()) this.#note(connection, status);
@@ -87,7 +87,7 @@ export class NatsClient {
     await sleep(MAX_RETRY_MS);
     try {
       if (this.downBecause !== undefined)
-        await (await connect({ ...this.#options(), reconnect: false })).close();
+        await (await connectOnce({ ...this.#options(), reconnect: false })).close();
     } catch (error) {
       if (this.downBecause !== undefined) this.#become(this.#explain(error));
     }
