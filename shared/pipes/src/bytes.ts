@@ -3,7 +3,7 @@ export const NO_BYTES: Buffer = Buffer.alloc(0);
 /** Up to here, a loop is done before a native call has begun. */
 const LOOP_MAX_BYTES = 24;
 /** From here, `fill` repays its fixed cost: it is a plain memcpy, where `copy` crawls on shared memory. */
-const FILL_MIN_BYTES = 768;
+const FILL_MIN_BYTES = 384;
 
 const { copy } = Buffer.prototype as Buffer;
 const fill: (this: Uint8Array, pattern: Uint8Array, start: number, end: number) => void =

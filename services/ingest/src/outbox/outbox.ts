@@ -1,6 +1,5 @@
 import type { SequenceReader } from '@penstock/pipes';
 import { Courier, type CourierHost, type Link } from './courier.ts';
-import { HeadWriter } from './head-writer.ts';
 import { Ledger, RecordState, type Sender } from './ledger.ts';
 import {
   CONTROL_LINE_EXTRA_BYTES,
@@ -11,6 +10,7 @@ import {
   readRecord,
   writeEnd,
 } from './publish-record.ts';
+import { RecordWriter } from './record-writer.ts';
 import { NO_ROOM, type RingMemory } from './ring.ts';
 
 /** A record that NATS will never take. */
@@ -41,7 +41,7 @@ export interface OutboxOptions {
 export class Outbox {
   readonly ledger: Ledger;
   readonly courier: Courier;
-  readonly heads: HeadWriter;
+  readonly writer: RecordWriter;
   readonly replyPrefix: string | undefined;
   readonly #host: OutboxHost;
   /** Who waits for how many bytes, in the order of arrival. */
@@ -55,7 +55,7 @@ export class Outbox {
   constructor({ memory, maxRecords, replyPrefix, link, host }: OutboxOptions) {
     this.ledger = new Ledger(memory, maxRecords);
     this.courier = new Courier(this.ledger, link, host, replyPrefix === undefined);
-    this.heads = new HeadWriter(this.ledger.ring.bytes, replyPrefix);
+    this.writer = new RecordWriter(this.ledger.ring.bytes, replyPrefix);
     this.replyPrefix = replyPrefix;
     this.#host = host;
     this.#firstUnstamped = this.ledger.first;
@@ -83,10 +83,9 @@ export class Outbox {
     const start = this.reserve(subject.length + CONTROL_LINE_EXTRA_BYTES + messageBytes + END_BYTES, sender);
     if (start === NO_ROOM) return false;
     const { bytes } = ledger.ring;
-    const at = this.heads.write(start, envelope, ledger.next, sequence, payloadBytes);
-    reader.copyTo(bytes, at, payloadBytes);
-    reader.advance(payloadBytes);
-    ledger.commit(start, writeEnd(bytes, at + payloadBytes), messageBytes, 1, sequence, sender);
+    const at = this.writer.writeHead(start, envelope, ledger.next, sequence, payloadBytes);
+    const end = writeEnd(bytes, this.writer.writePayload(at, reader, payloadBytes));
+    ledger.commit(start, end, messageBytes, 1, sequence, sender);
     return true;
   }
 

@@ -60,9 +60,7 @@ export class Pack {
     bytes[at + 1] = payloadBytes >>> 16;
     bytes[at + 2] = payloadBytes >>> 8;
     bytes[at + 3] = payloadBytes;
-    reader.copyTo(bytes, at + LENGTH_BYTES, payloadBytes);
-    reader.advance(payloadBytes);
-    this.#bodyEnd = end;
+    this.#bodyEnd = this.#outbox.writer.writePayload(at + LENGTH_BYTES, reader, payloadBytes);
     this.#frames++;
     return true;
   }
@@ -88,7 +86,7 @@ export class Pack {
     this.#firstSequence = sequence;
     this.#frames = 0;
     this.#start = start;
-    this.#addressesEnd = this.#outbox.heads.writeAddresses(start, envelope, ledger.next);
+    this.#addressesEnd = this.#outbox.writer.writeAddresses(start, envelope, ledger.next);
     this.#bodyStart = this.#addressesEnd + sizesAndHeadersBytes(headersSize, bodyBytes);
     this.#bodyEnd = this.#bodyStart;
     this.#roomEnd = Math.min(this.#bodyStart + bodyBytes, ledger.ring.roomEnd(start) - END_BYTES);
@@ -106,7 +104,7 @@ export class Pack {
     const bodyBytes = this.#bodyEnd - this.#bodyStart;
     const sizesAt = this.#bodyStart - sizesAndHeadersBytes(headersSize, bodyBytes);
     bytes.fill(' ', this.#addressesEnd, sizesAt);
-    this.#outbox.heads.writeSizesAndHeaders(sizesAt, envelope, last, bodyBytes);
+    this.#outbox.writer.writeSizesAndHeaders(sizesAt, envelope, last, bodyBytes);
     const end = writeEnd(bytes, this.#bodyEnd);
     ledger.commit(this.#start, end, headersSize + bodyBytes, this.#frames, last, this.#sender);
     this.#envelope = undefined;

@@ -1,15 +1,19 @@
+import type { SequenceReader } from '@penstock/pipes';
+import { SEGMENT_BYTES } from '../memory/memory-plan.ts';
 import { digitCount, type Envelope, headerBytes, writeEnd } from './publish-record.ts';
 
 const SPACE = 0x20;
 const ZERO = 0x30;
 const WORD_BYTES = 4;
+/** Up to here, a loop is done before a native copy between shared buffers is. */
+const MAX_WORDWISE_BYTES = 192;
 const MAX_INT32 = 2 ** 31 - 1;
 
 /**
- * Writes what comes before a record's payload. The last envelope's text is kept as bytes and copied by words,
- * which halves the cost of a small message against writing it from strings.
+ * Writes a record's parts into a ring. The last envelope's text is kept as bytes, and it and small payloads are
+ * copied by words, which halves the cost of a small message against native calls.
  */
-export class HeadWriter {
+export class RecordWriter {
   readonly #bytes: Buffer;
   readonly #view: DataView;
   readonly #replyPrefix: string | undefined;
@@ -20,6 +24,9 @@ export class HeadWriter {
   #leadStart = 0;
   #trailStart = 0;
   #textEnd = 0;
+  /** The memory that the last small payload came from. */
+  #span: Buffer | undefined = undefined;
+  #spanView = this.#textView;
 
   /** Without a `replyPrefix`, it writes for core NATS. */
   constructor(bytes: Buffer, replyPrefix: string | undefined) {
@@ -29,7 +36,7 @@ export class HeadWriter {
   }
 
   /** Gives the offset of the payload. */
-  write(
+  writeHead(
     start: number,
     envelope: Envelope,
     replyNumber: number,
@@ -49,7 +56,7 @@ export class HeadWriter {
   /** Writes a control line as far as its first number, and gives the offset behind that. */
   writeAddresses(start: number, envelope: Envelope, number: number): number {
     if (envelope !== this.#envelope) this.#load(envelope);
-    return this.#writeDecimal(this.#copyText(start, 0, this.#leadStart), number);
+    return this.#writeDecimal(copyWords(this.#textView, 0, this.#leadStart, this.#view, start), number);
   }
 
   /** Writes the rest of the control line and the headers, and gives the offset of the payload. */
@@ -61,8 +68,31 @@ export class HeadWriter {
     let at = this.#writeDecimal(start + 1, headersSize);
     bytes[at++] = SPACE;
     at = writeEnd(bytes, this.#writeDecimal(at, headersSize + payloadBytes));
-    at = this.#writeDecimal(this.#copyText(at, this.#leadStart, this.#trailStart), number);
-    return this.#copyText(at, this.#trailStart, this.#textEnd);
+    at = this.#writeDecimal(
+      copyWords(this.#textView, this.#leadStart, this.#trailStart, this.#view, at),
+      number,
+    );
+    return copyWords(this.#textView, this.#trailStart, this.#textEnd, this.#view, at);
+  }
+
+  /** Consumes the payload, and gives the offset behind it. */
+  writePayload(at: number, reader: SequenceReader, sizeBytes: number): number {
+    const { span, spanOffset } = reader;
+    const isSmall =
+      sizeBytes >= WORD_BYTES && sizeBytes <= MAX_WORDWISE_BYTES && sizeBytes <= reader.spanRemaining;
+    if (isSmall && (span === this.#span || this.#adopt(span))) {
+      copyWords(this.#spanView, spanOffset, spanOffset + sizeBytes, this.#view, at);
+    } else reader.copyTo(this.#bytes, at, sizeBytes);
+    reader.advance(sizeBytes);
+    return at + sizeBytes;
+  }
+
+  /** A view repays its cost only over many frames. */
+  #adopt(span: Buffer): boolean {
+    if (span.length < SEGMENT_BYTES) return false;
+    this.#span = span;
+    this.#spanView = viewOf(span);
+    return true;
   }
 
   #load(envelope: Envelope): void {
@@ -80,17 +110,6 @@ export class HeadWriter {
     this.#text.write(this.#replyPrefix === undefined ? addresses : addresses + lead + trail, 'latin1');
   }
 
-  /** Each piece is at least a word long, so its last word may overlap the one before. */
-  #copyText(at: number, from: number, end: number): number {
-    const source = this.#textView;
-    const target = this.#view;
-    const shift = at - from;
-    const last = end - WORD_BYTES;
-    for (let i = from; i < last; i += WORD_BYTES) target.setInt32(i + shift, source.getInt32(i, true), true);
-    target.setInt32(last + shift, source.getInt32(last, true), true);
-    return end + shift;
-  }
-
   #writeDecimal(start: number, value: number): number {
     const bytes = this.#bytes;
     const end = start + digitCount(value);
@@ -101,6 +120,15 @@ export class HeadWriter {
     for (let low = high | 0; at > start; low = (low / 10) | 0) bytes[--at] = ZERO + (low % 10);
     return end;
   }
+}
+
+/** Gives the offset behind the copy. The source is at least a word long, so its last word may overlap the one before. */
+function copyWords(source: DataView, from: number, end: number, target: DataView, at: number): number {
+  const shift = at - from;
+  const last = end - WORD_BYTES;
+  for (let i = from; i < last; i += WORD_BYTES) target.setInt32(i + shift, source.getInt32(i, true), true);
+  target.setInt32(last + shift, source.getInt32(last, true), true);
+  return end + shift;
 }
 
 function viewOf({ buffer, byteOffset, length }: Buffer): DataView {
