@@ -126,7 +126,7 @@ export class Detour {
       const message = `the stream's limit on a message leaves no room for a pointer to ${pointer.name}; raise it`;
       return yield* this.reject({ code: 'refused', message }, envelope.subject);
     }
-    route.pack?.close();
+    route.gatherer?.close();
     while (!route.outbox.publish(envelope, this.#sequence, body, body.length, settlement)) yield 'nats';
     this.#skip();
     settlement.accepted(this.#sequence);

@@ -2,7 +2,7 @@ import { SequenceReader } from '@penstock/pipes';
 import type { Reason } from '@penstock/protocol';
 import type { Decoded, Decoder, Undecodable } from '../decoders/decoder.ts';
 import { Counter } from '../memory/counters.ts';
-import { Pack } from '../outbox/pack.ts';
+import type { Gatherer } from '../outbox/gatherer.ts';
 import { type Envelope, headerBytes, mostHeaderBytes } from '../outbox/publish-record.ts';
 import { AddressBook, type Origin } from './address-book.ts';
 import { Detour, type Steps } from './detour.ts';
@@ -85,31 +85,31 @@ export class Intake {
   #publish(envelope: Envelope, sequence: number, reader: SequenceReader, payloadBytes: number): boolean {
     const { route, settlement } = this;
     const isAccepted =
-      route.pack === undefined || this.addresses.origin.isUnpacked
+      route.gatherer === undefined || this.addresses.origin.isUnpacked
         ? route.outbox.publish(envelope, sequence, reader, payloadBytes, settlement)
-        : route.pack.extend(envelope, sequence, reader, payloadBytes) ||
-          this.#startPack(route.pack, envelope, sequence, reader, payloadBytes);
+        : route.gatherer.extend(envelope, sequence, reader, payloadBytes) ||
+          this.#gatherAnew(route.gatherer, envelope, sequence, reader, payloadBytes);
     if (!isAccepted) return this.#waitForNats();
     settlement.accepted(sequence);
     route.counters.add(Counter.FramesReceived, 1);
     return true;
   }
 
-  #startPack(
-    pack: Pack,
+  #gatherAnew(
+    gatherer: Gatherer,
     envelope: Envelope,
     sequence: number,
     reader: SequenceReader,
     sizeBytes: number,
   ): boolean {
     const { route, settlement } = this;
-    pack.close();
-    if (Pack.messageBytes(envelope, sequence, sizeBytes) > route.maxMessageBytes) {
+    gatherer.close();
+    if (!gatherer.suits(envelope, sequence, sizeBytes, route.maxMessageBytes)) {
       return route.outbox.publish(envelope, sequence, reader, sizeBytes, settlement);
     }
     return (
-      pack.open(envelope, sequence, sizeBytes, route.maxMessageBytes, settlement) &&
-      pack.extend(envelope, sequence, reader, sizeBytes)
+      gatherer.open(envelope, sequence, sizeBytes, route.maxMessageBytes, settlement) &&
+      gatherer.extend(envelope, sequence, reader, sizeBytes)
     );
   }
 

@@ -6,6 +6,8 @@ import { createDecoder, type Decoder } from '../decoders/decoders.ts';
 import { Counter, type ListenerCounters } from '../memory/counters.ts';
 import type { Limits } from '../nats/limits.ts';
 import type { Bucket } from '../nats/object-store.ts';
+import { CoreBatch } from '../outbox/core-batch.ts';
+import type { Gatherer } from '../outbox/gatherer.ts';
 import type { Sender } from '../outbox/ledger.ts';
 import type { Outbox } from '../outbox/outbox.ts';
 import { Pack } from '../outbox/pack.ts';
@@ -46,7 +48,7 @@ export class Route {
   readonly parts: RouteParts;
   readonly outbox: Outbox;
   readonly counters: ListenerCounters;
-  readonly pack: Pack | undefined;
+  readonly gatherer: Gatherer | undefined;
   readonly decoder: Decoder | undefined;
   readonly template: SubjectTemplate;
   readonly turnstile = new Turnstile();
@@ -70,10 +72,11 @@ export class Route {
     this.parts = parts;
     this.outbox = outbox;
     this.counters = parts.counters;
-    this.pack = listener.pack ? new Pack(outbox) : undefined;
     this.decoder = createDecoder(listener.decode);
     this.template = new SubjectTemplate(listener.subject, listener.name);
     this.isCore = listener.delivery === 'core';
+    if (this.isCore) this.gatherer = new CoreBatch(outbox);
+    else if (listener.pack) this.gatherer = new Pack(outbox);
     this.maxSubjectBytes = Math.min(
       nats.maxControlLineBytes - CONTROL_LINE_EXTRA_BYTES,
       MAX_SUBJECT_BYTES,

@@ -4,6 +4,9 @@ import { Ring, type RingMemory } from './ring.ts';
 
 export const RecordState = { Pending: 0, Confirmed: 1, Refused: 2 } as const;
 
+/** Core publishes up to this size may share a row. No server's limit is lower, so such a row has no size. */
+export const MAX_BATCHED_BYTES = 256;
+
 /** Whoever puts records into an outbox. */
 export interface Sender {
   /** There is room now. It is this sender's turn only until the call returns. */
@@ -37,6 +40,8 @@ export class Ledger {
   next: number;
   unconfirmedFrames = 0;
   readonly #sharedNext: Float64Array;
+  /** While recovering: the subject of the last row, if others may join it. */
+  #batchSubject: string | undefined = undefined;
 
   /** `capacity` is a power of two, and the same for every successor. */
   constructor(memory: RingMemory, capacity: number) {
@@ -100,12 +105,20 @@ export class Ledger {
   }
 
   #recover(start: number): number {
-    const { reply, headers, messageBytes, end } = readRecord(this.ring.bytes, start);
+    const { subject, reply, headers, messageBytes, end } = readRecord(this.ring.bytes, start);
     if (reply !== undefined && this.count === 0) {
       this.first = Number(reply.slice(reply.lastIndexOf('.') + 1));
       this.next = this.first;
     }
-    this.#enter(start, end, messageBytes, Number(headers.get(Header.Pack) ?? 1));
+    const isBatched = reply === undefined && messageBytes <= MAX_BATCHED_BYTES;
+    const last = this.slotOf(this.next - 1);
+    // Joining all that could have shared a row keeps the rows within the capacity.
+    if (isBatched && subject === this.#batchSubject && this.ends[last] === start) {
+      this.ends[last] = end;
+      this.frames[last] = (this.frames[last] as number) + 1;
+      this.unconfirmedFrames++;
+    } else this.#enter(start, end, isBatched ? 0 : messageBytes, Number(headers.get(Header.Pack) ?? 1));
+    this.#batchSubject = isBatched ? subject : undefined;
     return end;
   }
 }

@@ -1,6 +1,7 @@
 import type { SequenceReader } from '@penstock/pipes';
 import { Header } from '@penstock/protocol';
 import { KIB } from '../config/units.ts';
+import type { Gatherer } from './gatherer.ts';
 import type { Sender } from './ledger.ts';
 import type { Outbox } from './outbox.ts';
 import {
@@ -19,11 +20,10 @@ const FULL_PACK_BYTES = 256 * KIB;
 const MOST_FRAMES = FULL_PACK_BYTES / LENGTH_BYTES;
 
 /**
- * Gathers consecutive frames of one sender and subject into one message, in place in the outbox. It is open
- * only during one read. The sizes are known last, so room is left for their longest form, and what they do
- * not need is filled with spaces, which a control line may have between its words.
+ * Makes consecutive frames one message. The sizes are known last, so room is left for their longest form, and
+ * what they do not need is filled with spaces, which a control line may have between its words.
  */
-export class Pack {
+export class Pack implements Gatherer {
   readonly #outbox: Outbox;
   #envelope: Envelope | undefined = undefined;
   #sender: Sender | undefined = undefined;
@@ -39,12 +39,10 @@ export class Pack {
     this.#outbox = outbox;
   }
 
-  /** The size of a pack that holds only this frame. */
-  static messageBytes(envelope: Envelope, sequence: number, payloadBytes: number): number {
-    return mostPackHeaderBytes(envelope, sequence) + LENGTH_BYTES + payloadBytes;
+  suits(envelope: Envelope, sequence: number, payloadBytes: number, maxMessageBytes: number): boolean {
+    return mostPackHeaderBytes(envelope, sequence) + LENGTH_BYTES + payloadBytes <= maxMessageBytes;
   }
 
-  /** Adds the frame to the open pack, or gives false if it does not belong there or does not fit. */
   extend(envelope: Envelope, sequence: number, reader: SequenceReader, payloadBytes: number): boolean {
     const at = this.#bodyEnd;
     const end = at + LENGTH_BYTES + payloadBytes;
@@ -65,7 +63,6 @@ export class Pack {
     return true;
   }
 
-  /** Starts a pack in which the frame fits. When the outbox has no room it gives false, and wakes the sender later. */
   open(
     envelope: Envelope,
     sequence: number,
@@ -93,7 +90,6 @@ export class Pack {
     return true;
   }
 
-  /** Commits the open pack, if there is one. */
   close(): void {
     if (this.#envelope === undefined || this.#sender === undefined) return;
     const { ledger } = this.#outbox;

@@ -55,7 +55,7 @@ export class Inflow {
     if (this.state === 'open' || this.state === 'ending') {
       this.#pipe.open(reader);
       const stop = this.session.read(reader, this.#isCleanEnd);
-      this.#listener.route.pack?.close();
+      this.#listener.route.gatherer?.close();
       this.hasConsumed = reader.consumed > 0;
       this.#pipe.consume(reader.consumed);
       if (typeof stop === 'object') this.#abandonedFor = stop;
