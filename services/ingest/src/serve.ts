@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import type { Config } from './config/config.ts';
 import { createLogger } from './logger.ts';
 import { monotonicMs } from './memory/clock.ts';
@@ -13,6 +14,8 @@ const ECHO_MS = 250;
  * behind, so the caller exits. Throws if the service cannot start.
  */
 export async function serve(config: Config): Promise<number> {
+  // A burst of accepts would grow the main thread's nursery by 20 MiB for good, and only a flag can stop that.
+  setFlagsFromString('--semi-space-growth-factor=1');
   const sink = await LogSink.open(config);
   const log = createLogger(config, sink.write);
   let embedded: EmbeddedServer | undefined;
