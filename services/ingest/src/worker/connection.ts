@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import type { Reason } from '@penstock/protocol';
 import type { WaitsFor } from '../admin/service-view.ts';
+import { KIB } from '../config/units.ts';
 import type { Route } from '../intake/route.ts';
 import { Counter } from '../memory/counters.ts';
 import type { ServedConnection } from '../protocols/serve.ts';
@@ -18,8 +19,8 @@ import type { TurnEnder } from './turn.ts';
 
 /** How long a close waits for the last acks, and then for the peer to read them. */
 const CLOSING_MS = 2000;
-/** After this many full reads in one turn, the other connections get theirs. */
-const READS_PER_TURN = 2;
+/** After this much in one turn, the other connections get theirs. */
+const BYTES_PER_TURN = 512 * KIB;
 
 /** Joins one transport to one session, and decides when it is read and when it is closed. */
 export class Connection implements ServedConnection, Receiver, Holder, TurnEnder {
@@ -37,7 +38,7 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
   readonly #released: (connection: Connection) => void;
   #goodbye: Reason | undefined = undefined;
   #framesSeen = 0;
-  #fullReads = 0;
+  #turnBytes = 0;
   #isReleased = false;
   #isReported = false;
   #isQueued = false;
@@ -108,7 +109,10 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
     const nowMs = listener.worker.turn.timing.nowMs();
     deadlines.read(nowMs, wireBytes);
     this.hasMoreAtHand = wireBytes >= this.windowBytes;
-    if (this.hasMoreAtHand && ++this.#fullReads === READS_PER_TURN) this.#enqueue();
+    if (this.hasMoreAtHand) {
+      this.#turnBytes += wireBytes;
+      this.#enqueue();
+    }
     inflow.lend(bytes, length);
     if (!deadlines.isPaused) this.#advance(nowMs);
     inflow.keep();
@@ -195,7 +199,7 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
 
   endTurn(nowMs: number): void {
     if (this.#isReleased) return;
-    this.#fullReads = 0;
+    this.#turnBytes = 0;
     this.inflow.session.acknowledge();
     this.#isQueued = false;
     if (this.socket.flush()) this.deadlines.wrote(nowMs);
@@ -285,7 +289,7 @@ export class Connection implements ServedConnection, Receiver, Holder, TurnEnder
 
   #wait(waitsFor: WaitsFor, nowMs: number): void {
     this.deadlines.wait(waitsFor, nowMs);
-    this.socket.setReading(!this.isPaused && this.#fullReads < READS_PER_TURN);
+    this.socket.setReading(!this.isPaused && this.#turnBytes < BYTES_PER_TURN);
     this.publishDeadlines();
   }
 
