@@ -176,7 +176,7 @@ describe('/connections says what each connection waits for', () => {
     void flood(slow, frame);
     expect(await waiter('nats')).toMatchObject({ listener: 'frames' });
     expect((await waiter('nats')).framesUnconfirmed).toBeGreaterThan(0);
-    expect(await service.metric('penstock_pool_used_bytes')).toBeGreaterThan(100 * KIB);
+    await poll(() => service.metric('penstock_pool_used_bytes')).toBeGreaterThan(100 * KIB);
   });
 
   test('the peer, or memory', async () => {

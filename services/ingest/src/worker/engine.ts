@@ -110,13 +110,12 @@ export class Engine {
 
   /** All that depends on time passing: retries, evictions and summaries. */
   tick(): void {
-    const { turn, pool } = this.#parts;
+    const { turn } = this.#parts;
     const nowMs = turn.timing.nowMs();
     for (const { budget, problems } of this.listeners) {
       budget.relieve(nowMs);
       problems.flush(nowMs);
     }
-    this.#gauges.set(Gauge.PoolUsedBytes, pool.usedBytes + this.outboxes.usedBytes);
     turn.schedule();
   }
 
@@ -147,6 +146,7 @@ export class Engine {
   #step(nowMs: number): void {
     this.outboxes.step(nowMs);
     this.outboxes.publishCounts(this.#gauges);
+    this.#gauges.set(Gauge.PoolUsedBytes, this.#parts.pool.usedBytes + this.outboxes.usedBytes);
     if (!this.#isDraining || this.connections.size > 0 || !this.outboxes.isEmpty) return;
     for (const { problems } of this.listeners) problems.flush(Infinity);
     this.#around.drained();

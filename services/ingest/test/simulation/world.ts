@@ -157,6 +157,7 @@ export class World {
       }
     }
     this.engine.tick();
+    for (const job of this.#deferred.splice(0)) job();
     assert.equal(new WorkerGauges(this.memory.gauges).get(Gauge.PoolUsedBytes), 0, 'segments leaked');
   }
 }
