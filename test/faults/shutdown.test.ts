@@ -34,7 +34,10 @@ test('after SIGKILL of the service, producers resend to a new one and every fram
 
   // NATS stores what waits in its sockets only after the kill, so those frames are stored and have no ACK.
   nats.pause();
-  await waitFor(async () => (await first.metric('penstock_frames_unconfirmed')) > 300);
+  const counts = () => producers.map(({ sent, acked, retries }) => ({ sent, acked, retries }));
+  await waitFor(async () => (await first.metric('penstock_frames_unconfirmed')) > 300, {
+    what: () => `a backlog; the producers have ${JSON.stringify(counts())}\n${first.stdout}`,
+  });
   await first.stop('SIGKILL');
   nats.resume();
   for (const producer of producers) producer.stop();
