@@ -106,3 +106,7 @@ export interface FeedConfig {
   /** From the listener's `tls` key: whom to trust, and the client certificate to show. */
   readonly tls?: { readonly caFile?: string; readonly certFile?: string; readonly keyFile?: string };
 }
+
+export function usesJetStream({ listeners }: Config): boolean {
+  return listeners.some(({ delivery }: ListenerConfig) => delivery === 'jetstream');
+}

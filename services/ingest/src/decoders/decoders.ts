@@ -1,4 +1,5 @@
 import type { DecodeConfig } from '../config/config.ts';
+import { messageOf } from '../config/problems.ts';
 import type { Decoded, Decoder, Undecodable } from './decoder.ts';
 import { JsonDecoder } from './json.ts';
 import { MsgpackDecoder } from './msgpack.ts';
@@ -31,7 +32,7 @@ function reportingProblems(formatName: string, format: { decode(frame: Buffer): 
         return format.decode(frame);
       } catch (error) {
         return {
-          problem: `cannot be read as ${formatName}: ${error instanceof Error ? error.message : error}`,
+          problem: `cannot be read as ${formatName}: ${messageOf(error)}`,
         };
       }
     },

@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import path from 'node:path';
 import protobuf from 'protobufjs';
+import { messageOf } from '../config/problems.ts';
 
 export const WIRE = { varint: 0, fixed64: 1, sized: 2, groupStart: 3, groupEnd: 4, fixed32: 5 } as const;
 
@@ -59,7 +60,7 @@ function loadRoot(file: string): protobuf.Root {
   try {
     return root.loadSync(file, { keepCase: true });
   } catch (error) {
-    throw new Error(`cannot load ${file}: ${error instanceof Error ? error.message : error}`, {
+    throw new Error(`cannot load ${file}: ${messageOf(error)}`, {
       cause: error,
     });
   }

@@ -5,6 +5,7 @@ import type { Refusal } from '../outbox/outbox.ts';
 import type { PublishRecord } from '../outbox/publish-record.ts';
 import type { Route } from './route.ts';
 import { Settlement } from './settlement.ts';
+import type { Retrier } from './turnstile.ts';
 
 const REFUSED: Reason = {
   code: 'refused',
@@ -45,7 +46,7 @@ export class Refusals {
         const sizeBytes = payload.length;
         const letter = { idPrefix, sequence, peer, subject: record.subject, sizeBytes, reason: REFUSED };
         // Every tick steps the outbox, which serves as the retry.
-        const writer: Sender & { retry(): void } = {
+        const writer: Sender & Retrier = {
           wake: this.#stepOutbox,
           retry: (): void => {},
           confirmed,

@@ -10,7 +10,7 @@ import {
 import { Objm } from '@nats-io/obj';
 import { millis, type NatsConnection, nanos } from '@nats-io/transport-node';
 import { deadLetterStream, deadLetterSubject, largeBucket } from '@penstock/protocol';
-import type { Config, ListenerConfig } from '../config/config.ts';
+import { type Config, type ListenerConfig, usesJetStream } from '../config/config.ts';
 import { messageOf } from '../config/problems.ts';
 import { SubjectTemplate } from '../routing/subject-template.ts';
 import type { Limits } from './limits.ts';
@@ -34,12 +34,12 @@ export async function provision(connection: NatsConnection, config: Config): Pro
   const manager = await jetstreamManager(connection, { checkAPI: false, timeout: REQUEST_TIMEOUT_MS });
   const survey = new Survey(manager, config);
   const maxPayloadBytes = connection.info?.max_payload ?? DEFAULT_MAX_PAYLOAD_BYTES;
-  const usesJetStream = config.listeners.some(({ delivery }: ListenerConfig) => delivery === 'jetstream');
-  if (usesJetStream && config.nats.stream.create) await survey.createMainStream();
+  const needsStreams = usesJetStream(config);
+  if (needsStreams && config.nats.stream.create) await survey.createMainStream();
   const listenerStreams: StreamConfig[][] = [];
   for (const listener of config.listeners) listenerStreams.push(await survey.streamsOf(listener));
-  const letters = usesJetStream ? await survey.letterStream() : [];
-  const bucket = usesJetStream ? await survey.bucketStream(listenerStreams.flat()) : [];
+  const letters = needsStreams ? await survey.letterStream() : [];
+  const bucket = needsStreams ? await survey.bucketStream(listenerStreams.flat()) : [];
   const limits = {
     maxPayloadBytes,
     listenerBytes: listenerStreams.map(lowestLimit),

@@ -1,7 +1,7 @@
 import { Socket } from 'node:net';
 import type { Logger } from 'pino';
 import { formatAddress } from '../config/address.ts';
-import type { FeedConfig, ListenerConfig } from '../config/config.ts';
+import { type FeedConfig, type ListenerConfig, usesJetStream } from '../config/config.ts';
 import { createLogger } from '../logger.ts';
 import type { SocketMail, SupervisorMail, WorkerMail, WorkerTask } from '../mailbox.ts';
 import { monotonicMs } from '../memory/clock.ts';
@@ -38,7 +38,6 @@ export class Actor {
 
   constructor(task: WorkerTask) {
     const { index, config, memory } = task;
-    const usesJetStream = config.listeners.some(({ delivery }: ListenerConfig) => delivery === 'jetstream');
     this.#task = task;
     this.#log = createLogger(config, (line: string) => this.#mail({ type: 'log', line })).child({
       worker: index,
@@ -47,7 +46,7 @@ export class Actor {
     this.#link = new NatsLink(
       config.nats,
       `penstock worker ${index}`,
-      usesJetStream ? memory.inbox : undefined,
+      usesJetStream(config) ? memory.inbox : undefined,
       {
         changed: (): void => {
           this.#engine.linkChanged();
