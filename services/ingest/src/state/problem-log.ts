@@ -12,6 +12,7 @@ const LINES_PER_WINDOW = {
   'waits for memory': 1,
   'damaged places skipped': 20,
   'disk operations failed': 1,
+  'large frames delayed': 3,
 } as const;
 export type Topic = keyof typeof LINES_PER_WINDOW;
 

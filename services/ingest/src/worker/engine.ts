@@ -126,7 +126,12 @@ export class Engine {
       const { spool, recordTable } = connection.route.outbox;
       const waitsForDeadLetters =
         recordTable.count === 0 && this.outboxes.deadLetters.spool?.delaysAcks(nowMs);
-      if (waitsForDeadLetters || spool?.delaysAcks(nowMs)) connection.giveUpAcks();
+      if (
+        waitsForDeadLetters ||
+        spool?.delaysAcks(nowMs) ||
+        connection.route.spooledFrames?.delaysAcks(nowMs)
+      )
+        connection.giveUpAcks();
     }
   }
 

@@ -20,6 +20,7 @@ import type { Bucket } from './frames/bucket/object-store.ts';
 import { PointerTracker } from './frames/pointer-tracker.ts';
 import { RefusedRecords } from './frames/refused-records.ts';
 import { Route } from './frames/route.ts';
+import { SpooledFrames } from './frames/spooled/spooled-frames.ts';
 import type { Link } from './publish/link.ts';
 import type { Outbox, Refusal } from './publish/outbox.ts';
 import { Outboxes, type OutboxesHost, outboxNumberOf } from './publish/outboxes.ts';
@@ -78,7 +79,10 @@ export class Listeners {
       recheckStreams: host.recheckStreams,
       refused: (outbox: number, refusal: Refusal): boolean =>
         (this.#refusals.get(outbox) as RefusedRecords).take(refusal),
-      pointerAdded: (outbox: number): void => this.#pointers.get(outbox)?.trackNewest(),
+      pointerAdded: (outbox: number): void => {
+        this.#pointers.get(outbox)?.trackNewest();
+        this.#routes.get(outbox)?.spooledFrames?.placeholders.trackNewest();
+      },
       retired: (outbox: number): void => {
         this.#routes.delete(outbox);
         this.#refusals.delete(outbox);
@@ -227,8 +231,14 @@ export class Listeners {
       new ListenerCounters(ListenerCounters.allocate());
     this.outboxes.adoptLeftovers(totalsOf);
     for (const [number, { name }] of this.outboxes.leftovers) {
-      // Such a route takes no frames. It only makes dead letters, under the name of the listener that left the files.
-      const listener = { ...(this.#config.listeners[0] as ListenerConfig), name: name.listener };
+      // Such a route takes no frames. It uploads large ones and makes dead letters, under the name of the listener that
+      // left the files.
+      const delivery = name.kind === 'core' ? 'core' : 'jetstream';
+      const listener = {
+        ...(this.#config.listeners[0] as ListenerConfig),
+        name: name.listener,
+        delivery,
+      } as const;
       this.#createRoute(listener, number, totalsOf(name.listener), this.#leftoverProblems, undefined);
     }
     this.#trackPointers();
@@ -237,7 +247,7 @@ export class Listeners {
   #trackPointers(): void {
     for (const [number, outbox] of this.outboxes.all) {
       if (outbox.replyPrefix !== undefined && outbox !== this.outboxes.chunks && !this.#pointers.has(number))
-        this.#pointers.set(number, new PointerTracker(outbox.recordTable, this.#host.bucket));
+        this.#pointers.set(number, new PointerTracker(outbox, this.#host.bucket));
     }
   }
 
@@ -265,6 +275,9 @@ export class Listeners {
       logRejection: ({ code, message }: Reason, peer: string | undefined): void =>
         problems.warn('frames rejected', { code, peer }, message),
     });
+    const { spool } = this.#host;
+    if (spool !== undefined && route.outbox.spool !== undefined && !route.isCore)
+      route.outbox.spooledFrames = route.spooledFrames = new SpooledFrames(route, spool);
     this.#routes.set(number, route);
     this.#refusals.set(
       number,

@@ -1,6 +1,7 @@
 // The simulation's model of JetStream.
 import assert from 'node:assert/strict';
 import { parseBatch } from '@penstock/protocol';
+import { FileUpload } from '../../src/worker/frames/spooled/file-upload.ts';
 import { readRecord } from '../../src/worker/publish/publish-record.ts';
 
 export const MAX_PAYLOAD_BYTES = 1500;
@@ -19,6 +20,10 @@ export class Broker {
   letters = new Map();
   chunks = new Map();
   objects = new Map();
+  /** The uploads of spooled frames, by nuid. Only they can start again when their chunks are lost. */
+  #fileUploads = new Set();
+  #isBucketFull = false;
+  #waitingForRoom = [];
   #chance;
   #faults;
   #writes = [];
@@ -42,19 +47,36 @@ export class Broker {
   }
 
   bucket = {
+    isFull: false,
     chunkSubject: (nuid) => `$O.B.C.${nuid}`,
     complete: async (name, { nuid, sizeBytes }) => {
+      if (this.#chance.happens(this.#fileUploads.has(nuid) ? this.#faults.lostChunk : 0)) return undefined;
       const bytes = Buffer.concat(this.chunks.get(`$O.B.C.${nuid}`).map(({ payload }) => payload));
       if (!this.objects.has(name)) this.objects.set(name, bytes);
       return { bucket: 'B', name, size: sizeBytes, digest: '' };
     },
     readChunk: async (sequence) =>
       [...this.chunks.values()].flat().find((each) => each.sequence === sequence).payload,
-    reserve: async () => true,
+    reserve: async (nuid, _sizeBytes, holder) => {
+      if (holder.isForLetter) return true;
+      if (holder instanceof FileUpload) this.#fileUploads.add(nuid);
+      if (this.#isBucketFull) {
+        this.bucket.isFull = true;
+        await new Promise((resolve) => this.#waitingForRoom.push(resolve));
+      }
+      return true;
+    },
     discard: async () => {},
     recordPointer: () => {},
-    remove: () => {},
+    remove: (name) => this.objects.delete(name),
   };
+
+  setBucketFull(isFull) {
+    this.#isBucketFull = isFull;
+    if (isFull) return;
+    this.bucket.isFull = false;
+    for (const resolve of this.#waitingForRoom.splice(0)) resolve();
+  }
 
   /** What was written may or may not have arrived, and no ack comes. */
   disconnect(isWriterAlive) {
@@ -88,8 +110,11 @@ export class Broker {
       const record = readRecord(bytes, at);
       const wire = bytes.toString('latin1', at, record.end);
       assert(wire.endsWith('\r\n') && record.messageBytes <= MAX_PAYLOAD_BYTES, 'a malformed publish');
-      assert.equal(this.#replies.get(record.reply) ?? wire, wire, 'a reply subject was used twice');
-      if (!record.headers.has('Nats-Expected-Stream')) this.#replies.set(record.reply, wire);
+      assert(!record.headers.has('Penstock-Object-File'), 'a placeholder was sent');
+      // A frame that is uploaded again has another object, and so another pointer.
+      const identity = record.headers.has('Penstock-Object') ? record.headers.get('Nats-Msg-Id') : wire;
+      assert.equal(this.#replies.get(record.reply) ?? identity, identity, 'a reply subject was used twice');
+      if (!record.headers.has('Nats-Expected-Stream')) this.#replies.set(record.reply, identity);
       this.#acks.push({ reply: record.reply, ack: this.#store(record) });
       at = record.end;
     }
@@ -115,6 +140,12 @@ export class Broker {
       return { kind: 'too-large', because: 'too large' };
     if (!stream.has(headers.get('Nats-Msg-Id'))) stream.set(headers.get('Nats-Msg-Id'), record);
     return ++this.#sequence;
+  }
+
+  /** All the bytes that a dead letter keeps. */
+  bytesOf({ headers, payload }) {
+    const pointer = headers.get('Penstock-Object-Pointer');
+    return pointer === undefined ? payload : this.objects.get(JSON.parse(pointer).name);
   }
 
   /** `[sequence, payload]` of each stored frame whose id has that prefix, in the stream's order. */

@@ -17,7 +17,7 @@ export class ModelDisk {
   }
 
   read(name, offset, target) {
-    return this.#files.get(name).subarray(offset).copy(target);
+    return this.#files.get(name)?.subarray(offset).copy(target) ?? 0;
   }
 
   create(name, bytes) {

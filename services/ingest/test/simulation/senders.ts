@@ -127,10 +127,17 @@ export class PlainSender {
   promisedCount = undefined;
   mostAccepted = Infinity;
 
-  constructor(chance, name) {
+  /** The sequences of the frames that a JSON listener must reject. */
+  invalid = new Set();
+
+  constructor(chance, name, isJson) {
     this.name = name;
     this.idPrefix = `frames:_:${name}:`;
-    this.payloads = somePayloads(chance, name, MAX_FRAME_BYTES);
+    this.payloads = somePayloads(chance, name, MAX_FRAME_BYTES - 2).map((payload, index) => {
+      if (!isJson) return payload;
+      if (chance.happens(0.3)) this.invalid.add(index + 1);
+      return Buffer.from(this.invalid.has(index + 1) ? `"${payload}` : `"${payload}"`);
+    });
   }
 
   /** How many frames the service took off the wire. */

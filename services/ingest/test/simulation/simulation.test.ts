@@ -20,7 +20,16 @@ test('acknowledged and accepted frames survive every mix of faults', async () =>
     Math.random = random;
   });
 
-  const totals = { deaths: 0, processDeaths: 0, drains: 0, spooledFrames: 0, uncoveredLetters: 0 };
+  const totals = {
+    deaths: 0,
+    processDeaths: 0,
+    drains: 0,
+    spooledFrames: 0,
+    uncoveredLetters: 0,
+    leftoverFiles: 0,
+    framesSetAside: 0,
+    largeLetters: 0,
+  };
   for (let seed = FIRST_SEED; seed < FIRST_SEED + RUNS; seed++) {
     const world = new World(seed, config);
     Math.random = world.chance.next;
@@ -39,4 +48,7 @@ test('acknowledged and accepted frames survive every mix of faults', async () =>
   expect(totals.drains).toBeGreaterThanOrEqual(RUNS / 4 - 100);
   expect(totals.spooledFrames).toBeGreaterThanOrEqual(RUNS * 4 - 100);
   expect(totals.uncoveredLetters).toBeGreaterThanOrEqual(RUNS / 4 - 100);
+  expect(totals.leftoverFiles).toBeGreaterThanOrEqual(RUNS / 4 - 100);
+  expect(totals.framesSetAside).toBeGreaterThanOrEqual(RUNS / 10 - 90);
+  expect(totals.largeLetters).toBeGreaterThanOrEqual(RUNS / 10 - 50);
 }, 600_000);

@@ -1,6 +1,5 @@
 // Drives one seeded run of the simulation, and checks its outcome.
 import assert from 'node:assert/strict';
-import { pino } from 'pino';
 import { ConnectionTable } from '../../src/state/connection-table.ts';
 import { Gauge, WorkerGauges } from '../../src/state/counters.ts';
 import { allocateWorkerMemory } from '../../src/state/worker-memory.ts';
@@ -13,6 +12,8 @@ import { ModelDisk } from './disk.ts';
 import { MAX_FRAME_BYTES, PlainSender, Producer } from './senders.ts';
 
 const STEPS_WITH_FAULTS = 300;
+/** A bucket that is full at the last fault stays so for long enough that frames are set aside. */
+const STEPS_WITH_FULL_BUCKET = 1500;
 const MAX_STEPS = 30_000;
 /** Frames of an uncovered subject wait while no other subject is stored, so in the end it gets a stream. */
 const STEPS_WITH_UNCOVERED = 800;
@@ -30,6 +31,8 @@ const FAULT_RATES = {
   drop: 0.02,
   fullDisk: 0.03,
   sigterm: 0.01,
+  fullBucket: 0.02,
+  lostChunk: 0.3,
 };
 /** A frame that is older than this at a step, with a working disk, must survive the process. */
 const SAVED_AFTER_MS = 130;
@@ -46,8 +49,6 @@ const LIMITS = {
   listenerBlockedBecause: [],
   listenerSubjects: [],
 };
-const log = pino({ enabled: false });
-log.child = () => log;
 
 /** One run: the real engine between simulated senders and a simulated JetStream. */
 export class World {
@@ -56,6 +57,13 @@ export class World {
   drains = 0;
   spooledFrames = 0;
   uncoveredLetters = 0;
+  /** Files of large frames that a worker found at its start. */
+  leftoverFiles = 0;
+  framesSetAside = 0;
+  largeLetters = 0;
+  /** A large frame's file was reported as gone. */
+  #missedFile = false;
+  #log = { child: () => this.#log, debug() {}, error() {}, warn: (_, message) => this.#warned(message) };
   #nowMs = 0;
   #deferred = [];
   #timers = [];
@@ -72,6 +80,7 @@ export class World {
     const lingerMs = !pack && chance.happens(0.4) ? LINGER_MS : undefined;
     const [events, frames] = baseConfig.listeners.map((listener) => ({ ...listener, lingerMs }));
     this.lingerMs = lingerMs;
+    this.isJson = chance.happens(0.3);
     this.chance = chance;
     this.config = {
       ...baseConfig,
@@ -79,7 +88,7 @@ export class World {
       listeners: [
         // As `mqtt` the listener is spooled, so that frames which wait for an ack pass the disk too.
         { ...events, pack, protocol: chance.pick(['penstock', 'mqtt']) },
-        { ...frames, pack: pack && chance.happens(0.5) },
+        { ...frames, pack: pack && chance.happens(0.5), decode: { kind: this.isJson ? 'json' : 'raw' } },
       ],
       spool: chance.happens(0.6) ? { dir: 'spool', maxBytes: chance.pick([8_000, 1e6]) } : undefined,
     };
@@ -95,7 +104,7 @@ export class World {
     this.keepsOrder =
       !pack && !lingerMs && this.faults.refusal + this.faults.noLeader === 0 && !this.hadUncovered;
     this.producers = ['a', 'b'].map((name) => new Producer(chance, this.broker, name));
-    this.plainSenders = ['c', 'd', 'e', 'f'].map((name) => new PlainSender(chance, name));
+    this.plainSenders = ['c', 'd', 'e', 'f'].map((name) => new PlainSender(chance, name, this.isJson));
     this.senders = [...this.producers, ...this.plainSenders];
   }
 
@@ -110,6 +119,7 @@ export class World {
       assert(step < MAX_STEPS, 'the run never came to rest');
       if (step === STEPS_WITH_FAULTS) for (const name in this.faults) this.faults[name] = 0;
       if (step === STEPS_WITH_FAULTS) this.disk.isFull = false;
+      if (step === STEPS_WITH_FULL_BUCKET) this.broker.setBucketFull(false);
       if (step === STEPS_WITH_UNCOVERED) this.broker.uncoveredSubject = undefined;
       const counts = this.plainSenders.map((sender) => sender.acceptedCount);
       try {
@@ -137,6 +147,7 @@ export class World {
       if (this.#drain === 'asking') engine.drain();
       else engine.resetConnections();
     } else if (chance.happens(faults.fullDisk)) this.disk.isFull = !this.disk.isFull;
+    else if (chance.happens(faults.fullBucket)) broker.setBucketFull(chance.happens(0.5));
     else if (chance.happens(faults.death)) {
       if (chance.happens(0.5)) throw DEATH;
       this.#storesToLive = chance.below(6);
@@ -154,8 +165,15 @@ export class World {
     else {
       this.#nowMs += chance.pick([100, 100, 1000, 4000]);
       for (const job of this.#timers.splice(0)) job();
+      for (const connection of engine.connections.values())
+        if (connection.deadlines.closeTimeoutAtMs <= this.#nowMs) connection.closeTimedOut();
       engine.tick();
     }
+  }
+
+  #warned(message) {
+    if (/later frames go ahead/.test(message)) this.framesSetAside++;
+    this.#missedFile ||= /large frame.* gone/.test(message);
   }
 
   #endTurn() {
@@ -188,6 +206,8 @@ export class World {
   }
 
   #startWorker() {
+    const log = this.#log;
+    this.leftoverFiles += this.disk.list().filter(({ name }) => !name.endsWith('.spool')).length;
     const deferred = [];
     const timers = [];
     this.#timers = timers;
@@ -242,13 +262,14 @@ export class World {
 
   #check() {
     const { broker } = this;
+    assert(!this.#missedFile, 'a placeholder outlived its file');
     for (const sender of this.senders) {
       const { idPrefix, payloads } = sender;
       const frames = broker.framesOf(idPrefix);
       const sequences = frames.map(([sequence]) => sequence);
       for (const [sequence, payload] of frames)
-        assert(payloads[sequence - 1].equals(payload), `${sequence} differs`);
-      if (this.keepsOrder && broker.streamLimitBytes === Infinity) {
+        assert(payload?.equals(payloads[sequence - 1]), `${sequence} differs`);
+      if (this.keepsOrder && this.framesSetAside === 0 && broker.streamLimitBytes === Infinity) {
         assert.deepEqual(
           sequences,
           sequences.toSorted((a, b) => a - b),
@@ -260,7 +281,15 @@ export class World {
         if (sequences.includes(sequence)) continue;
         const letter = broker.letters.get(idPrefix + sequence);
         const isUncovered = this.hadUncovered && letter?.headers.get('Penstock-Subject') === UNCOVERED;
+        const isInvalid = sender.invalid?.has(sequence);
+        if (isInvalid && letter !== undefined) {
+          const bytes = broker.bytesOf(letter);
+          const sizeBytes = letter.headers.get('Penstock-Complete') === 'true' ? Infinity : bytes.length;
+          assert(bytes?.equals(payloads[sequence - 1].subarray(0, sizeBytes)), `letter ${sequence} differs`);
+          if (letter.headers.has('Penstock-Object-Pointer')) this.largeLetters++;
+        }
         const isBad =
+          isInvalid ||
           isUncovered ||
           payloads[sequence - 1].length > MAX_FRAME_BYTES ||
           broker.streamLimitBytes < Infinity;

@@ -7,6 +7,11 @@ import type { Retrier } from './fifo-lock.ts';
 /** Limits a connection's unconfirmed dead letters, and with them the REJECT replies that can queue up for it. */
 const MAX_OPEN_LETTERS = 32;
 
+const DAMAGED: Reason = {
+  code: 'refused',
+  message: 'a frame was damaged in the disk spool before NATS had it; the sender should send it again',
+};
+
 /** The connection, as the code that handles its frames sees it. */
 export interface FrameOwner extends Retrier {
   /** More bytes are known to wait in the socket. */
@@ -123,11 +128,9 @@ export class AckTracker implements RecordOwner {
   }
 
   /** A frame that waits for its ack is gone, so no later one may be acknowledged, and the peer must send them again. */
-  lost(): void {
+  lost(reason: Reason = DAMAGED): void {
     this.#ceiling = Math.min(this.#ceiling, this.through);
-    const message =
-      'a frame was damaged in the disk spool before NATS had it; the sender should send it again';
-    this.#owner.close({ code: 'refused', message });
+    this.#owner.close(reason);
   }
 
   confirmed(sequence: number, frames: number): void {

@@ -7,7 +7,7 @@ import { type Envelope, envelopeOf } from '../publish/publish-record.ts';
 import type { RecordOwner } from '../publish/record-table.ts';
 import type { FrameOwner } from './ack-tracker.ts';
 import type { StoredChunks } from './bucket/object-store.ts';
-import type { Steps } from './pending-frame.ts';
+import { type Steps, waitFor } from './pending-frame.ts';
 import type { Route } from './route.ts';
 
 /** The most that the server counts for a chunk beside its payload and subject: its header and record framing. */
@@ -94,6 +94,12 @@ export class ChunkSender implements RecordOwner {
     if (!this.isInFlight) return;
     this.hasStrayChunk = true;
     this.#route.parts.chunks.publisher.cancel(this);
+  }
+
+  /** Gives up the upload, and purges its chunks. */
+  *discard(): Steps {
+    for (this.cancel(); this.isInFlight; this.cancel()) yield 'nats';
+    yield* waitFor(this.#route.parts.bucket.discard(this.nuid, this.hasStrayChunk), this.#owner);
   }
 
   failed(): void {

@@ -2,8 +2,10 @@
 import { SequenceReader } from '@penstock/pipes';
 import type { ObjectPointer, Reason } from '@penstock/protocol';
 import type { DeadLetter } from './dead-letter-headers.ts';
-import { LetterUpload } from './letter-upload.ts';
+import { type LetterBytes, LetterUpload } from './letter-upload.ts';
 import type { PendingFrame, Steps } from './pending-frame.ts';
+import { FileWriter } from './spooled/file-writer.ts';
+import type { SpooledFrames } from './spooled/spooled-frames.ts';
 
 export class DeadLetterWriter {
   readonly #frame: PendingFrame;
@@ -43,6 +45,7 @@ export class DeadLetterWriter {
     const { sequence } = frame;
     const { route, owner, ackTracker } = frame.context;
     const whole = leading === undefined ? yield* this.#upload(reason, subject) : uploaded;
+    if (whole === 'spooled') return;
     const sender = {
       ...ackTracker.deadLetterOwner(sequence, reason),
       wake: (): void => owner.wake(),
@@ -51,7 +54,7 @@ export class DeadLetterWriter {
     const tryWrite = (): boolean => {
       const { reader, availableBytes } = this.#body(leading);
       return route.writeDeadLetter(
-        { ...this.#describe(reason, subject, leading, whole), whole },
+        { ...this.#describe(reason, subject, this.#heldBytes(leading, whole)), whole },
         reader,
         availableBytes,
         sender,
@@ -62,9 +65,17 @@ export class DeadLetterWriter {
       while (!ackTracker.mayOpenDeadLetter || !tryWrite()) yield 'nats';
       ackTracker.deadLetterWritten(sequence);
     }
-    frame.isRejected = true;
-    route.countRejected(reason);
-    owner.noteProblem?.(reason);
+    this.#countWritten(reason);
+  }
+
+  /** Makes a letter of a file that has all of the frame. Gives false if the disk fails. */
+  writeFile(
+    reason: Reason,
+    subject: string | undefined,
+    writer: FileWriter,
+    spooledFrames: SpooledFrames,
+  ): Steps<boolean> {
+    return this.#finishFile(this.#describe(reason, subject, writer.file.payloadBytes), writer, spooledFrames);
   }
 
   /** Logs the rejection, and discards the frame's bytes as they arrive. */
@@ -76,16 +87,9 @@ export class DeadLetterWriter {
     ackTracker.skipped(frame.sequence);
   }
 
-  #describe(
-    reason: Reason,
-    subject: string | undefined,
-    leading?: Buffer,
-    whole?: ObjectPointer,
-  ): DeadLetter {
+  #describe(reason: Reason, subject: string | undefined, heldBytes: number): DeadLetter {
     const { wire, sizeBytes, takenBytes, bufferedBytes, sequence, context } = this.#frame;
     const { envelopes } = context;
-    const heldBytes =
-      leading === undefined ? (wire?.unreadBytes ?? bufferedBytes) : (whole?.size ?? leading.length);
     return {
       idPrefix: envelopes.idPrefix,
       sequence,
@@ -100,29 +104,65 @@ export class DeadLetterWriter {
     };
   }
 
-  /** Copies the buffered bytes to the bucket, if they do not fit the letter and a replay could find a frame in them. */
-  *#upload(reason: Reason, subject: string | undefined): Steps<ObjectPointer | undefined> {
+  #heldBytes(leading: Buffer | undefined, whole: ObjectPointer | undefined): number {
+    const { wire, bufferedBytes } = this.#frame;
+    return leading === undefined ? (wire?.unreadBytes ?? bufferedBytes) : (whole?.size ?? leading.length);
+  }
+
+  #countWritten(reason: Reason): void {
+    const { route, owner } = this.#frame.context;
+    this.#frame.isRejected = true;
+    route.countRejected(reason);
+    owner.noteProblem?.(reason);
+  }
+
+  /**
+   * Copies the buffered bytes to the bucket, if they do not fit the letter and a replay could find a frame in them. Gives
+   * `spooled` if the spool has taken them, and with them the whole letter.
+   */
+  *#upload(reason: Reason, subject: string | undefined): Steps<ObjectPointer | 'spooled' | undefined> {
     const frame = this.#frame;
     const { wire } = frame;
     const { route, owner } = frame.context;
-    const letter = this.#describe(reason, subject);
+    const sizeBytes = this.#heldBytes(undefined, undefined);
+    const letter = this.#describe(reason, subject, sizeBytes);
     const mayHoldFrames =
       wire !== undefined && (reason.code === 'bad-frame' || reason.code === 'protocol-failed');
     if (!letter.isComplete && !mayHoldFrames) return undefined;
-    const sizeBytes = wire?.unreadBytes ?? frame.bufferedBytes;
     const needsObject = (): boolean =>
       route.needsLetterObject(letter, (wire?.header.length ?? 0) + sizeBytes);
     while (needsObject() && !route.knowsLimits(owner)) yield 'nats';
     if (!needsObject()) return undefined;
+    const bytes = { header: wire?.header, sizeBytes, reader: () => frame.reader };
+    if (yield* this.#spool(letter, bytes)) return 'spooled';
     const upload = new LetterUpload(route, owner);
     frame.letterUpload = upload;
-    const whole = yield* upload.store(letter, {
-      header: wire?.header,
-      sizeBytes,
-      reader: () => frame.reader,
-    });
+    const whole = yield* upload.store(letter, bytes);
     frame.letterUpload = undefined;
     return whole;
+  }
+
+  *#spool(letter: DeadLetter, bytes: LetterBytes): Steps<boolean> {
+    const frame = this.#frame;
+    const { spooledFrames } = frame.context.route;
+    if (spooledFrames === undefined) return false;
+    const writer = new FileWriter(frame, spooledFrames.spool.frameFiles, 'letter');
+    frame.letterFile = writer;
+    const isSpooled =
+      (yield* writer.writeCopy(() => bytes)) && (yield* this.#finishFile(letter, writer, spooledFrames));
+    writer.discard();
+    return isSpooled;
+  }
+
+  *#finishFile(letter: DeadLetter, writer: FileWriter, spooledFrames: SpooledFrames): Steps<boolean> {
+    const { sequence, reason } = letter;
+    const { owner, ackTracker } = this.#frame.context;
+    while (!ackTracker.mayOpenDeadLetter) yield 'nats';
+    if (!(yield* writer.finish(letter))) return false;
+    ackTracker.deadLetterWritten(sequence);
+    this.#countWritten(reason);
+    yield* spooledFrames.addLetter(writer.file, ackTracker.deadLetterOwner(sequence, reason), owner);
+    return true;
   }
 
   /** The bytes for the letter. They are copied only where a header that is already consumed has to go before them. */

@@ -10,9 +10,10 @@ import { type Envelope, headerBytes, mostHeaderBytes } from '../publish/publish-
 import { AckTracker, type FrameOwner } from './ack-tracker.ts';
 import { DeadLetterWriter } from './dead-letter-writer.ts';
 import { EnvelopeBuilder, type FrameSource } from './envelope-builder.ts';
-import { LargeFrameUpload } from './large-frame-upload.ts';
+import { LargeFrameUpload, type Upload } from './large-frame-upload.ts';
 import { PendingFrame, type Steps, type WireFrame } from './pending-frame.ts';
 import type { Route } from './route.ts';
+import { SpoolingUpload } from './spooled/spooling-upload.ts';
 
 const decodedReader = new SequenceReader();
 
@@ -26,7 +27,7 @@ export class FrameSink {
   /** When `stop` is `frame`: how many bytes must be buffered before `take` can go on. */
   neededBytes = 0;
   #pending: PendingFrame | undefined = undefined;
-  #upload: LargeFrameUpload | undefined = undefined;
+  #upload: Upload | undefined = undefined;
   #steps: Steps | undefined = undefined;
   #isAbandoning = false;
   #lingerSender: LingerSender | undefined = undefined;
@@ -128,6 +129,7 @@ export class FrameSink {
   }
 
   *#giveUp(frame: PendingFrame, reason: Reason | undefined): Steps {
+    frame.letterFile?.discard();
     if (frame.letterUpload !== undefined) yield* frame.letterUpload.discard();
     yield* this.#upload?.abandon(reason) ?? this.#abandonSteps(frame, reason);
   }
@@ -211,7 +213,7 @@ export class FrameSink {
     const payloadBytes = decoded.payload.length;
     if (!this.#fits(envelope, sequence, payloadBytes)) {
       const decode = (later: SequenceReader): Decoded => decodeNext(decoder, later, sizeBytes) as Decoded;
-      return this.#uploadOrReject(envelope, reader, sequence, sizeBytes, (upload: LargeFrameUpload) =>
+      return this.#uploadOrReject(envelope, reader, sequence, sizeBytes, (upload: Upload) =>
         upload.storeDecoded(envelope, payloadBytes, decode),
       );
     }
@@ -228,7 +230,7 @@ export class FrameSink {
     if (sizeBytes === Infinity && this.#fits(envelope, sequence, reader.remaining)) {
       return this.#want(this.route.maxMessageBytes + 1);
     }
-    return this.#uploadOrReject(envelope, reader, sequence, sizeBytes, (upload: LargeFrameUpload) =>
+    return this.#uploadOrReject(envelope, reader, sequence, sizeBytes, (upload: Upload) =>
       upload.store(envelope),
     );
   }
@@ -238,7 +240,7 @@ export class FrameSink {
     reader: SequenceReader,
     sequence: number,
     sizeBytes: number,
-    store: (upload: LargeFrameUpload) => Steps,
+    store: (upload: Upload) => Steps,
   ): boolean {
     const { subject } = envelope;
     const { route } = this;
@@ -248,10 +250,12 @@ export class FrameSink {
     }
     if (!route.knowsLimits(this.owner)) return this.#waitForNats();
     if (!route.isCore) {
-      return this.#start(reader, sequence, sizeBytes, (frame: PendingFrame): Steps => {
-        this.#upload = new LargeFrameUpload(frame, subject, false);
-        return store(this.#upload);
-      });
+      return this.#start(
+        reader,
+        sequence,
+        sizeBytes,
+        (frame: PendingFrame): Steps => store(this.#beginUpload(frame, subject, false)),
+      );
     }
     const message =
       `the frame is larger than one NATS message (${route.maxMessageBytes} bytes), and delivery: core has no ` +
@@ -274,9 +278,17 @@ export class FrameSink {
     if (isStreamed && !route.knowsLimits(this.owner)) return this.#waitForNats();
     return this.#start(reader, sequence, sizeBytes, (frame: PendingFrame): Steps => {
       if (!isStreamed) return new DeadLetterWriter(frame).reject(reason, subject);
-      this.#upload = new LargeFrameUpload(frame, subject, true);
-      return this.#upload.storeRejected(reason);
+      return this.#beginUpload(frame, subject, true).storeRejected(reason);
     });
+  }
+
+  #beginUpload(frame: PendingFrame, subject: string | undefined, isForLetter: boolean): Upload {
+    const { spooledFrames } = this.route;
+    this.#upload =
+      spooledFrames === undefined
+        ? new LargeFrameUpload(frame, subject, isForLetter)
+        : new SpoolingUpload(frame, spooledFrames, subject, isForLetter);
+    return this.#upload;
   }
 
   #start(

@@ -2,16 +2,15 @@
 // chunks as it arrives, and then publishes a pointer to the object in the frame's place. For a rejected frame, that is a dead letter.
 import { SequenceReader } from '@penstock/pipes';
 import type { Reason } from '@penstock/protocol';
-import { formatBytes } from '../../config/units.ts';
 import { uniqueObjectName } from '../../nats/bucket-layout.ts';
 import type { Decoded } from '../../payloads/decoders/decoder.ts';
-import { Counter } from '../../state/counters.ts';
 import { type Envelope, headerBytes } from '../publish/publish-record.ts';
 import type { Evictable } from './bucket/idle-uploads.ts';
 import { BUCKET_HEADROOM_BYTES, type LeaseHolder } from './bucket/upload-lease.ts';
 import { ChunkSender } from './chunk-sender.ts';
 import { DeadLetterWriter } from './dead-letter-writer.ts';
 import type { PendingFrame, Steps } from './pending-frame.ts';
+import type { FileReading } from './spooled/file-reading.ts';
 
 /** A frame of unknown size reserves at most this share of the bucket. */
 const UNKNOWN_SIZE_SHARE = 1 / 4;
@@ -34,18 +33,33 @@ const POINTER_OVERDUE =
   "NATS did not take a large frame's pointer in time, so its object might not outlive it; " +
   "send the frame again, or replay its dead letter before the bucket's max age";
 
-export class LargeFrameUpload implements LeaseHolder, Evictable {
+/** A way to take one frame that is too large for a message. One of the three `store` methods is called, once. */
+export interface Upload {
+  /** Takes the frame as it arrives. */
+  store(envelope: Envelope): Steps;
+  /** Takes a rejected frame that is too large to buffer as it arrives, and writes a dead letter that names its object. */
+  storeRejected(reason: Reason): Steps;
+  /** Takes a frame that is buffered whole. `sizeBytes` is its decoded size. */
+  storeDecoded(envelope: Envelope, sizeBytes: number, decode: (reader: SequenceReader) => Decoded): Steps;
+  /** Gives up the frame, and frees what is stored of it. With a reason, its first bytes become a dead letter. */
+  abandon(reason: Reason | undefined): Steps;
+}
+
+export class LargeFrameUpload implements Upload, LeaseHolder, Evictable {
   readonly isForLetter: boolean;
   readonly #frame: PendingFrame;
   readonly #subject: string | undefined;
   readonly #chunks: ChunkSender;
   readonly #deadLetters: DeadLetterWriter;
+  /** The frame's first bytes, while they are in a file of the spool and not yet in the bucket. */
+  #start: FileReading | undefined;
   /** 0 while the bucket holds nothing of this upload. */
   #reservedBytes = 0;
   #countWhenContended = -1;
   #isPointerOverdue = false;
 
-  constructor(frame: PendingFrame, subject: string | undefined, isForLetter: boolean) {
+  constructor(frame: PendingFrame, subject: string | undefined, isForLetter: boolean, start?: FileReading) {
+    this.#start = start;
     this.isForLetter = isForLetter;
     this.#frame = frame;
     this.#subject = subject;
@@ -53,26 +67,17 @@ export class LargeFrameUpload implements LeaseHolder, Evictable {
     this.#deadLetters = new DeadLetterWriter(frame);
   }
 
-  /** Streams the frame into the bucket as it arrives. */
   *store(envelope: Envelope): Steps {
     if (yield* this.#sendChunks()) yield* this.#publishPointer(envelope);
     else yield* this.#rejectOversized();
   }
 
-  /** Streams a rejected frame that is too large to buffer into the bucket, and writes a dead letter that names the object. */
   *storeRejected(reason: Reason): Steps {
     const frame = this.#frame;
     const chunks = this.#chunks;
     const { route, owner, envelopes } = frame.context;
-    // The bytes for the letter's body leave the pipe only once the bucket has them, so no failure can lose them.
-    const leadingBytes = Math.min(frame.leftBytes, route.maxDeadLetterBytes);
-    while (frame.reader.remaining < leadingBytes) yield leadingBytes;
-    if (!(yield* this.#reserve(frame.sizeBytes))) return yield* this.#reject(reason);
-    yield* chunks.sendCopy(leadingBytes, () => frame.reader);
-    if (chunks.hasFailed) return yield* this.#reject(reason);
-    frame.reader.advance(leadingBytes);
-    frame.takenBytes = leadingBytes;
-    const isSent = yield* this.#sendChunks();
+    const isSent =
+      (this.#start !== undefined || (yield* this.#sendLetterBody())) && (yield* this.#sendChunks());
     while (chunks.isInFlight) yield 'nats';
     if (!isSent || chunks.hasFailed) return yield* this.#reject(reason);
     const leading = yield* this.#readBack();
@@ -83,7 +88,7 @@ export class LargeFrameUpload implements LeaseHolder, Evictable {
     yield* this.#deadLetters.skipRest(reason);
   }
 
-  /** `sizeBytes` is the decoded size. The frame stays in the pipe, and only one decoded frame for each listener is on the heap. */
+  /** The frame stays in the pipe, and only one decoded frame for each listener is on the heap. */
   *storeDecoded(envelope: Envelope, sizeBytes: number, decode: (reader: SequenceReader) => Decoded): Steps {
     const chunks = this.#chunks;
     const { route, owner } = this.#frame.context;
@@ -99,7 +104,6 @@ export class LargeFrameUpload implements LeaseHolder, Evictable {
     yield* this.#publishPointer(envelope);
   }
 
-  /** Gives up the upload and purges its chunks. With a reason, the frame's first bytes become a dead letter. */
   *abandon(reason: Reason | undefined): Steps {
     const frame = this.#frame;
     const chunks = this.#chunks;
@@ -114,6 +118,7 @@ export class LargeFrameUpload implements LeaseHolder, Evictable {
       yield* this.#deadLetters.write(reason, this.#subject, leading);
     }
     route.heapLock.leave(owner);
+    this.#releaseStart();
     if (this.#reservedBytes > 0)
       yield* frame.waitFor(route.parts.bucket.discard(chunks.nuid, chunks.hasStrayChunk));
     this.#reservedBytes = 0;
@@ -162,11 +167,39 @@ export class LargeFrameUpload implements LeaseHolder, Evictable {
     return yield* this.#frame.waitFor(parts.bucket.reserve(this.#chunks.nuid, this.#reservedBytes, this));
   }
 
+  /** The bytes for a letter's body leave the pipe only once the bucket has them, so no failure can lose them. */
+  *#sendLetterBody(): Steps<boolean> {
+    const frame = this.#frame;
+    const leadingBytes = Math.min(frame.leftBytes, frame.context.route.maxDeadLetterBytes);
+    while (frame.reader.remaining < leadingBytes) yield leadingBytes;
+    if (!(yield* this.#reserve(frame.sizeBytes))) return false;
+    yield* this.#chunks.sendCopy(leadingBytes, () => frame.reader);
+    if (this.#chunks.hasFailed) return false;
+    frame.reader.advance(leadingBytes);
+    frame.takenBytes = leadingBytes;
+    return true;
+  }
+
+  *#sendStart(start: FileReading): Steps<boolean> {
+    const { sizeBytes, takenBytes } = this.#frame;
+    if (!this.#canFit(sizeBytes < Infinity ? sizeBytes : takenBytes) || !(yield* this.#reserve(sizeBytes)))
+      return false;
+    if (!(yield* start.sendTo(this.#chunks))) this.#chunks.fail();
+    if (!this.#chunks.hasFailed) this.#releaseStart();
+    return true;
+  }
+
+  #releaseStart(): void {
+    this.#start?.release();
+    this.#start = undefined;
+  }
+
   /** Gives false if the bucket cannot take the frame. */
   *#sendChunks(): Steps<boolean> {
     const frame = this.#frame;
     const chunks = this.#chunks;
     const { route } = frame.context;
+    if (this.#start !== undefined && !(yield* this.#sendStart(this.#start))) return false;
     while (frame.leftBytes > 0) {
       const chunkBytes = Math.min(frame.leftBytes, route.maxChunkBytes);
       const knownBytes =
@@ -182,11 +215,8 @@ export class LargeFrameUpload implements LeaseHolder, Evictable {
     return true;
   }
 
-  *#rejectOversized(): Steps {
-    const { bucketBytes } = this.#frame.context.route;
-    const limit = bucketBytes < Infinity ? ` (${formatBytes(bucketBytes)})` : '';
-    const message = `the frame is too large for the bucket of large frames${limit}; raise the bucket's max_bytes`;
-    yield* this.#reject({ code: 'refused', message });
+  #rejectOversized(): Steps {
+    return this.#reject(this.#frame.context.route.tooLargeForBucket);
   }
 
   /** Gives up the upload, and leaves a dead letter with the frame's first bytes. */
@@ -203,7 +233,7 @@ export class LargeFrameUpload implements LeaseHolder, Evictable {
     const frame = this.#frame;
     const chunks = this.#chunks;
     const { sequence } = frame;
-    const { route, envelopes, ackTracker } = frame.context;
+    const { route, envelopes } = frame.context;
     const { bucket } = route.parts;
     // An empty frame comes here when its headers alone exceed the stream's limit.
     if (this.#reservedBytes === 0 && !(yield* this.#reserve(0))) return yield* this.#rejectOversized();
@@ -230,26 +260,22 @@ export class LargeFrameUpload implements LeaseHolder, Evictable {
     while (!frame.context.publishAlone(envelope, sequence, body, body.length)) yield 'nats';
     route.outbox.notePointer();
     frame.skipBuffered();
-    ackTracker.accepted(sequence);
-    route.counters.add(Counter.FramesReceived, 1);
-    route.counters.add(Counter.LargeFramesStored, 1);
+    frame.countAccepted();
     if (this.#isPointerOverdue) this.#withdrawPointer();
   }
 
-  /** Fetches the frame's first bytes, which have already left the pipe for the bucket. */
+  /** Fetches the frame's first bytes, which have already left the pipe for the bucket or the spool. */
   *#readBack(): Steps<Buffer> {
     const frame = this.#frame;
-    const { leadingSequences, count } = this.#chunks;
     const { route, owner } = frame.context;
     while (!route.heapLock.enter(owner)) yield 'nats';
+    if (this.#start !== undefined) return frame.withBuffered(this.#start.leadingBytes());
     const pieces: Uint8Array[] = [];
-    for (const sequence of leadingSequences) {
+    for (const sequence of this.#chunks.leadingSequences) {
       const chunk = yield* frame.waitFor(route.parts.bucket.readChunk(sequence));
       if (chunk === undefined) break;
       pieces.push(chunk);
     }
-    const rest = Buffer.allocUnsafe(pieces.length === count ? frame.bufferedBytes : 0);
-    frame.reader.copyTo(rest);
-    return Buffer.concat([...pieces, rest]);
+    return frame.withBuffered(Buffer.concat(pieces));
   }
 }

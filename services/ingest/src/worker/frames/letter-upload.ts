@@ -43,10 +43,8 @@ export class LetterUpload implements LeaseHolder, Evictable {
     return undefined;
   }
 
-  *discard(): Steps {
-    const chunks = this.#chunks;
-    for (chunks.cancel(); chunks.isInFlight; chunks.cancel()) yield 'nats';
-    yield* waitFor(this.#route.parts.bucket.discard(chunks.nuid, chunks.hasStrayChunk), this.#owner);
+  discard(): Steps {
+    return this.#chunks.discard();
   }
 
   /** It never waits for a sender. */

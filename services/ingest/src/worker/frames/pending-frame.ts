@@ -2,6 +2,7 @@
 // That work is written as generators, which `FrameSink` resumes whenever bytes arrive or NATS answers.
 import type { SequenceReader } from '@penstock/pipes';
 import type { Reason } from '@penstock/protocol';
+import { Counter } from '../../state/counters.ts';
 import type { Envelope } from '../publish/publish-record.ts';
 import type { AckTracker, FrameOwner } from './ack-tracker.ts';
 import type { EnvelopeBuilder } from './envelope-builder.ts';
@@ -43,6 +44,8 @@ export class PendingFrame {
   wire: WireFrame | undefined = undefined;
   /** Set while its dead letter's bytes are being copied to the bucket. */
   letterUpload: { discard(): Steps } | undefined = undefined;
+  /** Set once they are being copied to the spool. */
+  letterFile: { discard(): void } | undefined = undefined;
 
   constructor(context: FrameContext, reader: SequenceReader, sequence: number, sizeBytes: number) {
     this.context = context;
@@ -66,10 +69,30 @@ export class PendingFrame {
     this.takenBytes += count;
   }
 
+  /** `taken` is the start of the consumed bytes. If it is all of them, the buffered ones are joined to it. */
+  withBuffered(taken: Buffer): Buffer {
+    const rest = Buffer.allocUnsafe(taken.length === this.takenBytes ? this.bufferedBytes : 0);
+    this.reader.copyTo(rest);
+    return Buffer.concat([taken, rest]);
+  }
+
+  /** The large frame's pointer or placeholder is in the outbox. */
+  countAccepted(): void {
+    const { route, ackTracker } = this.context;
+    ackTracker.accepted(this.sequence);
+    route.counters.add(Counter.FramesReceived, 1);
+    route.counters.add(Counter.LargeFramesStored, 1);
+  }
+
   /** Pauses the connection until the promise, which must not reject, has resolved. */
   waitFor<T>(promise: Promise<T>): Steps<T> {
     return waitFor(promise, this.context.owner);
   }
+}
+
+/** Yields for that long. The waiter is then asked to retry. */
+export function sleep(delayMs: number, { parts }: Route, waiter: Retrier): Steps {
+  return waitFor(new Promise<void>((resolve) => parts.after(delayMs, resolve)), waiter);
 }
 
 /** Yields until the promise, which must not reject, has resolved. The waiter is then asked to retry. */

@@ -1,7 +1,8 @@
 // Follows the pointers in an outbox, and tells the bucket where each was stored. An object is freed
 // only after that, so one whose pointer still waits here is safe however long the wait is.
 import { pointedName } from '../../nats/bucket-layout.ts';
-import { readRecord } from '../publish/publish-record.ts';
+import type { Outbox } from '../publish/outbox.ts';
+import { type PublishRecord, readRecord } from '../publish/publish-record.ts';
 import type { RecordTable } from '../publish/record-table.ts';
 import type { Bucket } from './bucket/object-store.ts';
 
@@ -12,17 +13,18 @@ interface UnconfirmedPointer {
 
 export class PointerTracker {
   readonly #recordTable: RecordTable;
+  /** The pointers that are sent in place of placeholders. */
+  readonly #substitutes: ReadonlyMap<number, Buffer>;
   readonly #bucket: Bucket;
   /** By record number. */
   readonly #unconfirmed = new Map<number, UnconfirmedPointer>();
 
-  /** Takes over the pointers that a dead worker left in the outbox: all, or those on one subject. */
-  constructor(recordTable: RecordTable, bucket: Bucket, subject?: string) {
+  /** Takes over the pointers that a dead worker left in the outbox. */
+  constructor({ recordTable, publisher }: Outbox, bucket: Bucket) {
     this.#recordTable = recordTable;
+    this.#substitutes = publisher.substitutes;
     this.#bucket = bucket;
-    for (let record = recordTable.first; record < recordTable.next; record++) {
-      if (subject === undefined || recordTable.subjectOf(record) === subject) this.#track(record);
-    }
+    for (let record = recordTable.first; record < recordTable.next; record++) this.#track(record);
   }
 
   /** The outbox's newest record is a pointer. */
@@ -37,23 +39,24 @@ export class PointerTracker {
 
   /** JetStream confirmed a record, which may be any frame's, with this stream sequence. */
   confirmed(record: number, sequence: number): void {
-    const pointer = this.#unconfirmed.size === 0 ? undefined : this.#unconfirmed.get(record);
+    if (this.#unconfirmed.size + this.#substitutes.size === 0) return;
+    const substitute = this.#substitutes.get(record);
+    const pointer =
+      substitute === undefined ? this.#unconfirmed.get(record) : pointerIn(readRecord(substitute, 0));
     if (pointer === undefined) return;
     this.#unconfirmed.delete(record);
     this.#bucket.recordPointer(pointer.objectName, pointer.subject, sequence);
   }
 
   #track(record: number): void {
-    const recordTable = this.#recordTable;
-    const { subject, headers } = readRecord(
-      recordTable.ring.bytes,
-      recordTable.starts[recordTable.slotOf(record)] as number,
-    );
-    const objectName = pointedName((name: string) => headers.get(name));
-    if (objectName === undefined) return;
-    this.#unconfirmed.set(record, {
-      subject: Buffer.from(subject, 'latin1').toString(),
-      objectName,
-    });
+    const pointer = pointerIn(this.#recordTable.read(record));
+    if (pointer !== undefined) this.#unconfirmed.set(record, pointer);
   }
+}
+
+function pointerIn({ subject, headers }: PublishRecord): UnconfirmedPointer | undefined {
+  const objectName = pointedName((name: string) => headers.get(name));
+  return objectName === undefined
+    ? undefined
+    : { subject: Buffer.from(subject, 'latin1').toString(), objectName };
 }

@@ -34,7 +34,12 @@ export class RefusedRecords {
 
   /** Returns false while it waits for the dead-letter outbox or the bucket. It must then be called again with the same record. */
   take(refusal: Refusal): boolean {
-    this.#progress ??= this.#rejectFrames(refusal);
+    if (this.#progress === undefined) {
+      const { spooledFrames } = this.#route;
+      const resolved = spooledFrames === undefined ? refusal : spooledFrames.placeholders.resolve(refusal);
+      if (resolved === undefined) return true;
+      this.#progress = this.#rejectFrames(resolved);
+    }
     if (!this.#progress.next().done) return false;
     this.#progress = undefined;
     return true;
@@ -60,7 +65,7 @@ export class RefusedRecords {
   }
 
   *#rejectFrames(refusal: Refusal): Steps {
-    const { record, owner, because } = refusal;
+    const { record, owner, because, wholeBytes } = refusal;
     const route = this.#route;
     const reason: Reason = { code: 'refused', message: because };
     const subject = Buffer.from(record.subject, 'latin1').toString();
@@ -75,7 +80,8 @@ export class RefusedRecords {
       const ackTracker = frameOwner instanceof AckTracker ? frameOwner : undefined;
       if (record.reply === undefined) ackTracker?.rejected(sequence, reason);
       else {
-        const sizeBytes = object === undefined ? payload.length : Number(parseJsonObject(payload)?.size);
+        const sizeBytes =
+          object === undefined ? (wholeBytes ?? payload.length) : Number(parseJsonObject(payload)?.size);
         const deadLetter: DeadLetter = {
           ...frame,
           subject: record.subject,
@@ -84,7 +90,7 @@ export class RefusedRecords {
           object,
           key,
           body,
-          isComplete: true,
+          isComplete: wholeBytes === undefined,
         };
         const writer: RecordOwner & Retrier = {
           wake: this.#stepOutbox,
@@ -98,7 +104,9 @@ export class RefusedRecords {
           reader: () => new SequenceReader(payload),
         };
         const needsObject = (): boolean =>
-          object === undefined && route.needsLetterObject(deadLetter, payload.length);
+          object === undefined &&
+          deadLetter.isComplete &&
+          route.needsLetterObject(deadLetter, payload.length);
         while (needsObject() && !route.knowsLimits(writer)) yield 'nats';
         const whole = needsObject()
           ? yield* new LetterUpload(route, writer).store(deadLetter, bytes)

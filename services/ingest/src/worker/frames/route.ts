@@ -21,10 +21,11 @@ import type { RecordOwner } from '../publish/record-table.ts';
 import type { Bucket } from './bucket/object-store.ts';
 import { type DeadLetter, deadLetterEnvelope } from './dead-letter-headers.ts';
 import { FifoLock, type Retrier } from './fifo-lock.ts';
+import type { SpooledFrames } from './spooled/spooled-frames.ts';
 
 /** Until the server's and the streams' limits are known, only messages that any server takes are accepted. */
 const SAFE_MESSAGE_BYTES = KIB;
-const MAX_CHUNK_BYTES = 256 * KIB;
+export const MAX_CHUNK_BYTES = 256 * KIB;
 const CHUNK_HEADER_BYTES = 72;
 /** A dead letter names the subject in a header, and JetStream limits a message's headers to 64 KiB. */
 const MAX_SUBJECT_BYTES = 60 * KIB;
@@ -54,6 +55,8 @@ export class Route {
   readonly counters: ListenerCounters;
   readonly batcher: Batcher | undefined;
   readonly linger: Linger | undefined;
+  /** Set once, if the listener's large frames go through the spool. */
+  spooledFrames: SpooledFrames | undefined = undefined;
   decoder: Decoder | undefined;
   template: SubjectTemplate;
   readonly heapLock = new FifoLock();
@@ -146,6 +149,12 @@ export class Route {
   /** Whether NATS's limits are known. If not, the waiter is asked to retry once they are. */
   knowsLimits(waiter: Retrier): boolean {
     return this.#awaitingLimits?.add(waiter) === undefined;
+  }
+
+  get tooLargeForBucket(): Reason {
+    const limit = this.bucketBytes < Infinity ? ` (${formatBytes(this.bucketBytes)})` : '';
+    const message = `the frame is too large for the bucket of large frames${limit}; raise the bucket's max_bytes`;
+    return { code: 'refused', message };
   }
 
   /** The reason for a frame over `maxFrameBytes`. */

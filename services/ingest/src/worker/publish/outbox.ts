@@ -13,7 +13,6 @@ import {
   MAX_DIGITS,
   mayBePointer,
   type PublishRecord,
-  readRecord,
   writeEnd,
 } from './publish-record.ts';
 import { Publisher, type PublisherHost } from './publisher.ts';
@@ -31,6 +30,8 @@ export interface Refusal {
   /** Above 1 for a pack, or for small core publishes that are indexed as one record. `record` is then the first. */
   readonly frames: number;
   readonly because: string;
+  /** Set if the record's payload is only the start of a frame: the size of that frame. */
+  readonly wholeBytes?: number;
 }
 
 export interface OutboxHost extends PublisherHost {
@@ -53,6 +54,8 @@ export interface SpoolHooks {
   readonly unsavedFrames: number;
   /** Nothing is left in the outbox, in the staging ring or on disk. */
   readonly isEmpty: boolean;
+  /** The files no longer offer a later start any record that has left the outbox. */
+  readonly isTrimmed: boolean;
   /** Whether a drain need not wait for the outbox any longer. */
   isDrained(nowMs: number): boolean;
   /** Whether a drain should expect no acks, since NATS makes no progress or has a backlog on disk to take first. */
@@ -71,6 +74,17 @@ export interface LingerHooks extends RecordOwner {
   readonly frames: number;
   readonly usedBytes: number;
   step(): void;
+}
+
+/** What an outbox needs of its listener's large frames that are in files of the spool. */
+export interface SpooledFrameHooks {
+  readonly isEmpty: boolean;
+  /** When an upload last made progress. */
+  readonly progressAtMs: number;
+  /** Whether a drain should wait for uploads that are under way. */
+  delaysDrain(nowMs: number): boolean;
+  /** Runs after all outboxes have had their step. */
+  step(nowMs: number): void;
 }
 
 /** A record from disk, or from the staging ring. */
@@ -102,9 +116,10 @@ interface WaitingRecord {
 export class Outbox {
   readonly recordTable: RecordTable;
   readonly publisher: Publisher;
-  /** These two are set once, before the first record is written. */
+  /** These three are set once, before the first record is written. */
   linger: LingerHooks | undefined = undefined;
   spool: SpoolHooks | undefined = undefined;
+  spooledFrames: SpooledFrameHooks | undefined = undefined;
   readonly replyPrefix: string | undefined;
   /** The most that a control line needs in addition to its subject. */
   readonly controlLineExtraBytes: number;
@@ -166,7 +181,8 @@ export class Outbox {
 
   /** NATS has confirmed or refused all that was accepted. */
   get isEmpty(): boolean {
-    return (this.linger?.frames ?? 0) === 0 && (this.spool?.isEmpty ?? this.recordTable.count === 0);
+    if ((this.linger?.frames ?? 0) > 0 || this.spooledFrames?.isEmpty === false) return false;
+    return this.spool?.isEmpty ?? this.recordTable.count === 0;
   }
 
   get isSpoolFull(): boolean {
@@ -179,7 +195,7 @@ export class Outbox {
   }
 
   isDrained(nowMs: number): boolean {
-    if ((this.linger?.frames ?? 0) > 0) return false;
+    if ((this.linger?.frames ?? 0) > 0 || this.spooledFrames?.delaysDrain(nowMs)) return false;
     return this.spool?.isDrained(nowMs) ?? this.recordTable.count === 0;
   }
 
@@ -221,7 +237,7 @@ export class Outbox {
     return true;
   }
 
-  /** The message that was just published is a pointer to a large frame. */
+  /** The message that was just published is a pointer to a large frame, or a placeholder for one. */
   notePointer(): void {
     if (this.intake === this.recordTable) this.#host.pointerAdded();
   }
@@ -334,7 +350,7 @@ export class Outbox {
 
   #removeRefused(slot: number): boolean {
     const { recordTable } = this;
-    const record = readRecord(recordTable.ring.bytes, recordTable.starts[slot] as number);
+    const record = recordTable.read(recordTable.first);
     const sequence = recordTable.sequences[slot] as number;
     const frames = recordTable.frames[slot] as number;
     const because = recordTable.refusals.get(recordTable.first) as string;

@@ -140,6 +140,7 @@ export class Outboxes {
 
   step(nowMs: number): void {
     for (const outbox of this.#live) outbox.step(nowMs);
+    for (const { spooledFrames } of this.#live) spooledFrames?.step(nowMs);
     // A connection that one outbox woke may have written to an outbox that was stepped before it.
     for (const outbox of this.#live) outbox.send(nowMs);
     if (this.leftovers.size > 0) this.#retireLeftovers();
@@ -256,7 +257,7 @@ export class Outboxes {
 
   #retireLeftovers(): void {
     for (const [number, { spool }] of this.leftovers) {
-      if (!spool.isEmpty) continue;
+      if (!this.all.get(number)?.isEmpty) continue;
       this.leftovers.delete(number);
       this.#remove(number, spool);
     }

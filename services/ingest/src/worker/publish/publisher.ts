@@ -4,6 +4,7 @@ import { AckTimer, NONE_IN_FLIGHT } from './ack-timer.ts';
 import { HeldRecords } from './held-records.ts';
 import type { Link } from './link.ts';
 import type { PublishFailure } from './publish-failure.ts';
+import { readRecord } from './publish-record.ts';
 import { type RecordOwner, RecordState, type RecordTable } from './record-table.ts';
 import { SendWindow } from './send-window.ts';
 
@@ -46,6 +47,10 @@ export class Publisher {
   readonly held: HeldRecords;
   /** The server closes the connection on a control line of this length or more. Learnt from such a close. */
   fatalLineBytes = Infinity;
+  /** The records from this number on are not sent yet. */
+  sendLimit = Infinity;
+  /** By record number: the publishes that are sent in place of those records. Whoever adds one also deletes it. */
+  readonly substitutes = new Map<number, Buffer>();
   readonly #recordTable: RecordTable;
   readonly #link: Link;
   readonly #host: PublisherHost;
@@ -63,7 +68,7 @@ export class Publisher {
   #round = 0;
   #pinningWrites = 0;
   #failures = 0;
-  #failedBecause: string | undefined = undefined;
+  #failure: PublishFailure | undefined = undefined;
   #failingSinceMs = 0;
   #blockedBecause: string | undefined = undefined;
   #reportedBecause: string | undefined = undefined;
@@ -102,6 +107,11 @@ export class Publisher {
     return this.#pinningWrites > 0;
   }
 
+  /** NATS refuses the oldest record for lack of storage. */
+  get isStreamFull(): boolean {
+    return this.#failure?.kind === 'full';
+  }
+
   /** The longest control line among the records in flight. */
   get longestLineBytes(): number {
     let longest = 0;
@@ -109,6 +119,12 @@ export class Publisher {
       if (this.#isUnfinished(record)) longest = Math.max(longest, this.#recordTable.lineBytesOf(record));
     }
     return longest;
+  }
+
+  /** From now on `publish`, which has the record's reply subject, is sent in its place. */
+  substitute(record: number, publish: Buffer): void {
+    this.substitutes.set(record, publish);
+    this.#recordTable.messageBytes[this.#recordTable.slotOf(record)] = readRecord(publish, 0).messageBytes;
   }
 
   /** `receipt` is the record's sequence in its stream. */
@@ -207,8 +223,10 @@ export class Publisher {
     const recordTable = this.#recordTable;
     const from = Math.max(this.#cursor, recordTable.first);
     const isResend = from < this.#firstNeverSent;
-    if (from >= recordTable.next || (isResend && this.#pinningWrites > 0)) return;
-    if (!this.#window.isWorthFilling(recordTable.next - from)) return;
+    const upTo = Math.min(recordTable.next, this.sendLimit);
+    if (from >= upTo || (isResend && this.#pinningWrites > 0)) return;
+    if (!this.#window.isWorthFilling(upTo - from)) return;
+    const hasSubstitutes = this.substitutes.size > 0;
     const maxPayloadBytes = this.#link.maxPayloadBytes ?? Infinity;
     const needsChecks = !this.held.isEmpty || this.fatalLineBytes < Infinity;
     let start = 0;
@@ -216,18 +234,23 @@ export class Publisher {
     let resent = 0;
     let last = -1;
     let record = from;
-    for (; record < recordTable.next; record++) {
+    for (; record < upTo; record++) {
       const slot = recordTable.slotOf(record);
       if (recordTable.states[slot] !== RecordState.Pending) continue;
       const isSuspect = needsChecks || (recordTable.messageBytes[slot] as number) > maxPayloadBytes;
       if (isSuspect && !this.#screen(record, maxPayloadBytes)) continue;
       if (!this.#window.admit((recordTable.ends[slot] as number) - (recordTable.starts[slot] as number)))
         break;
-      if (recordTable.starts[slot] !== end) {
+      const substitute = hasSubstitutes ? this.substitutes.get(record) : undefined;
+      if (recordTable.starts[slot] !== end || substitute !== undefined) {
         this.#write(start, end, isResend);
         start = recordTable.starts[slot] as number;
       }
       end = recordTable.ends[slot] as number;
+      if (substitute !== undefined) {
+        this.#link.write(substitute);
+        start = end;
+      }
       last = record;
       if (record < this.#firstNeverSent) resent++;
     }
@@ -260,7 +283,9 @@ export class Publisher {
 
   #resendOne(record: number): void {
     const slot = this.#recordTable.slotOf(record);
-    this.#write(this.#recordTable.starts[slot] as number, this.#recordTable.ends[slot] as number, true);
+    const substitute = this.substitutes.get(record);
+    if (substitute !== undefined) this.#link.write(substitute);
+    else this.#write(this.#recordTable.starts[slot] as number, this.#recordTable.ends[slot] as number, true);
     this.#host.resent(1);
   }
 
@@ -320,11 +345,11 @@ export class Publisher {
     return true;
   }
 
-  #backOff({ because }: PublishFailure): void {
+  #backOff(failure: PublishFailure): void {
     this.restart();
     if (this.#failures++ === 0) this.#failingSinceMs = this.#nowMs;
     this.#retryAtMs = this.#nowMs + backoffMs(this.#failures, FIRST_RETRY_MS, MAX_RETRY_MS);
-    this.#failedBecause = because;
+    this.#failure = failure;
   }
 
   /** Gives false if the record is settled already. */
@@ -338,7 +363,7 @@ export class Publisher {
     if (this.#failures > 0 && this.#hasNoEarlierPending(record)) {
       this.#failures = 0;
       this.#retryAtMs = 0;
-      this.#failedBecause = undefined;
+      this.#failure = undefined;
     }
     this.#host.schedule();
     return true;
@@ -358,7 +383,7 @@ export class Publisher {
 
   #report(): void {
     const heldBecause = this.held.isEmpty ? undefined : this.held.stalledBecause;
-    const because = this.#blockedBecause ?? this.#failedBecause ?? heldBecause;
+    const because = this.#blockedBecause ?? this.#failure?.because ?? heldBecause;
     if (because === this.#reportedBecause) return;
     this.#reportedBecause = because;
     this.#host.stalled(because);

@@ -1,8 +1,8 @@
 // The index of an outbox's ring: where each record lies, its state, and whom to tell when it is confirmed.
-import { Header } from '@penstock/protocol';
+import { Header, type Reason } from '@penstock/protocol';
 import { Ring, type RingMemory } from '../../state/ring.ts';
 import type { PublishFailure } from './publish-failure.ts';
-import { readRecord } from './publish-record.ts';
+import { type PublishRecord, readRecord } from './publish-record.ts';
 
 /** `Held`: not sent for now, since its subject is failing. `Gone`: the number is not in the record table. */
 export const RecordState = { Pending: 0, Confirmed: 1, Refused: 2, Held: 3, Gone: 4 } as const;
@@ -29,8 +29,8 @@ export interface RecordOwner {
   failed?(failure: PublishFailure): void;
   /** One of its records is in the disk spool. Returns true if that is enough, and `confirmed` need not follow. */
   spooled?(frames: number): boolean;
-  /** One of its records was damaged in the disk spool, so it will never be confirmed. */
-  lost?(): void;
+  /** One of its records will never be confirmed. Without a reason, it was damaged in the disk spool. */
+  lost?(reason?: Reason): void;
 }
 
 /**
@@ -97,6 +97,10 @@ export class RecordTable {
   sizeBytesOf(number: number): number {
     const slot = this.slotOf(number);
     return (this.ends[slot] as number) - (this.starts[slot] as number);
+  }
+
+  read(number: number): PublishRecord {
+    return readRecord(this.ring.bytes, this.starts[this.slotOf(number)] as number);
   }
 
   subjectOf(number: number): string {

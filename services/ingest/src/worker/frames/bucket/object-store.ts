@@ -45,6 +45,8 @@ export interface PlannedPointer {
 
 /** The bucket of large frames. No promise of it rejects. */
 export interface Bucket {
+  /** An upload of this worker waits for room, or for storage. */
+  readonly isFull: boolean;
   chunkSubject(nuid: string): string;
   /** Waits until the bucket has that much room for an upload. Gives false if it never can, or if a dead letter would have to wait long. */
   reserve(nuid: string, sizeBytes: number, holder: LeaseHolder & Evictable): Promise<boolean>;
@@ -90,6 +92,10 @@ export class ObjectStore implements Bucket {
     });
     this.#idleUploads = new IdleUploads(this.#requests, evictAfterMs);
     this.#events = events;
+  }
+
+  get isFull(): boolean {
+    return (this.#stalls.storage ?? this.#stalls.room) !== undefined;
   }
 
   chunkSubject(nuid: string): string {

@@ -1,6 +1,7 @@
 // The replies that a protocol owes its peer, each behind the frames that must be stored first.
 import type { Reason } from '@penstock/protocol';
 import type { Action, ProtocolRunner } from '@penstock/protocol-kit/internal';
+import type { Outbox } from '../../publish/outbox.ts';
 import type { ServedConnection } from '../serve.ts';
 
 /** With this many steps, the connection waits for NATS. */
@@ -108,17 +109,24 @@ export class StoredReplies {
     if (done > 0) this.#steps = steps.slice(done);
   }
 
+  /** A frame may move from the outbox's files to a file of its own, and from either to the dead letters. */
   #waitForSpool(): void {
-    const { outbox, parts } = this.#host.route;
+    const { outbox, spooledFrames, parts } = this.#host.route;
+    const progress = { through: 0, unconfirmed: 0 };
+    const afterAll = (): void => {
+      progress.through = 1;
+      this.#host.settled();
+    };
+    const afterFiles = (): void => whenConfirmed(parts.deadLetters, afterAll);
     this.hasSpooledFrames = false;
-    for (const { spool } of [outbox, parts.deadLetters]) {
-      if (spool === undefined) continue;
-      const progress = { through: 0, unconfirmed: 0 };
-      this.addFrame(progress, 1);
-      spool.whenConfirmed((): void => {
-        progress.through = 1;
-        this.#host.settled();
-      });
-    }
+    this.addFrame(progress, 1);
+    whenConfirmed(outbox, (): void =>
+      spooledFrames === undefined ? afterFiles() : spooledFrames.whenUnorderedSent(afterFiles),
+    );
   }
+}
+
+function whenConfirmed({ spool }: Outbox, done: () => void): void {
+  if (spool === undefined) done();
+  else spool.whenConfirmed(done);
 }

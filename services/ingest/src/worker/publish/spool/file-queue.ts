@@ -30,7 +30,7 @@ export interface QueueHost {
   /** Entries were added, or NATS has confirmed some. */
   unsentChanged(byBytes: number): void;
   /** The file has bytes that are not synced. */
-  wrote(file: SpoolFile): void;
+  wrote(file: Pick<SpoolFile, 'text'>): void;
   damaged(file: SpoolFile, offset: number, sizeBytes: number): void;
   /** A confirmed offset could not be written, or a confirmed file not deleted. */
   cleanUpFailed(error: unknown): void;

@@ -20,7 +20,7 @@ const SAVE_AFTER_MS = 130;
 const SLOW_AFTER_MS = 400;
 /** A drain stops waiting for saved records once NATS has confirmed none for this long. */
 const STALLED_AFTER_MS = 1000;
-const RETRY_DISK_MS = 500;
+export const RETRY_DISK_MS = 500;
 /** Marks a record whose copy on disk is still unread. Confirming it must not move the files' confirmed offset. */
 const NO_POSITION = -1;
 
@@ -98,6 +98,10 @@ export class OutboxSpool implements SpoolHooks {
     return table.first < this.#firstUnsaved ? this.#savedAtSeconds[table.slotOf(table.first)] : undefined;
   }
 
+  get isTrimmed(): boolean {
+    return !this.#hasNewDeadLetters;
+  }
+
   get isEmpty(): boolean {
     return this.#outbox.recordTable.count === 0 && this.staging.count === 0 && !this.#queue.hasFiles;
   }
@@ -156,7 +160,8 @@ export class OutboxSpool implements SpoolHooks {
   }
 
   #isStalled(nowMs: number): boolean {
-    return !this.#outbox.isLinkUp || nowMs - this.#progressAtMs >= STALLED_AFTER_MS;
+    const progressAtMs = Math.max(this.#progressAtMs, this.#outbox.spooledFrames?.progressAtMs ?? 0);
+    return !this.#outbox.isLinkUp || nowMs - progressAtMs >= STALLED_AFTER_MS;
   }
 
   get #isOutboxSaved(): boolean {

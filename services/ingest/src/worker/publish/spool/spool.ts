@@ -11,6 +11,7 @@ import type { Outbox } from '../outbox.ts';
 import { type Disk, describeFault } from './disk.ts';
 import type { FileOrigin } from './file-format.ts';
 import { FileQueue, type QueueHost } from './file-queue.ts';
+import { FrameFiles, type FrameFilesHost } from './frame-files.ts';
 import { OutboxSpool, type OutboxSpoolHost } from './outbox-spool.ts';
 import { findLeftovers, type SpoolFile } from './spool-file.ts';
 
@@ -27,6 +28,8 @@ const MIN_DRAIN_EXTRA_BYTES = 64 * MIB;
 const FAULT_LASTS_MS = 2000;
 const SYNC_INTERVAL_MS = 1000;
 const RECORDS_PER_THREAD = 2 ** 36;
+/** The size of an outbox that only sends the pointers of leftover large frames. It holds one with the longest subject. */
+const POINTERS_RING_BYTES = 256 * KIB;
 
 export interface SpoolOptions {
   readonly disk: Disk;
@@ -43,18 +46,21 @@ export interface SpoolOptions {
 /** An outbox, as the names of its files give it. */
 export type QueueName = Omit<FileOrigin, 'worker'>;
 
-export class Spool implements QueueHost, OutboxSpoolHost {
+export class Spool implements QueueHost, OutboxSpoolHost, FrameFilesHost {
   readonly disk: Disk;
+  readonly frameFiles: FrameFiles;
+  readonly maxBytes: number;
   readonly fileBytes: number;
   /** Where outboxes for leftovers start their record numbers, so that a late ack to a dead thread matches none. */
   readonly firstLeftoverRecord: number;
   isFull = false;
+  isDraining = false;
   isStopping = false;
   readonly #options: SpoolOptions;
   readonly #gauges: WorkerGauges;
   readonly #allGauges: readonly WorkerGauges[];
   readonly #problems: ProblemLog;
-  readonly #attached = new Set<OutboxSpool>();
+  readonly #attached = new Map<OutboxSpool, QueueName>();
   /** Why NATS does not take the leftovers of listeners that have no outbox for them, by listener. */
   readonly #stalls = new Map<string, string>();
   readonly #unsynced = new Set<string>();
@@ -72,6 +78,7 @@ export class Spool implements QueueHost, OutboxSpoolHost {
     const { disk, maxBytes, worker, allGauges, log } = options;
     const { files, nextNumber } = findLeftovers(disk, worker, allGauges.length, log);
     this.disk = disk;
+    this.maxBytes = maxBytes;
     this.fileBytes = Math.min(
       MAX_FILE_BYTES,
       Math.max(MIN_FILE_BYTES, maxBytes / allGauges.length / FILES_PER_LIMIT),
@@ -86,18 +93,32 @@ export class Spool implements QueueHost, OutboxSpoolHost {
     this.firstLeftoverRecord = (this.#gauges.get(Gauge.Generation) * RECORDS_PER_THREAD) % FIRST_PROBE_NUMBER;
     this.#problems = new ProblemLog(log, 'spool: ');
     this.#leftovers = files;
-    this.#nextNumber = nextNumber;
+    this.frameFiles = new FrameFiles(this, worker, this.#problems);
+    this.#nextNumber = Math.max(nextNumber, this.frameFiles.findLeftovers(allGauges.length, log) + 1);
   }
 
   /** Whether some leftovers need JetStream's acks, whatever the listeners are now. */
   get needsAcks(): boolean {
-    return this.#leftovers.some(({ name }: SpoolFile) => name.kind !== 'core');
+    const hasFrameFiles = this.frameFiles.unadoptedListeners.length > 0;
+    return hasFrameFiles || this.#leftovers.some(({ name }: SpoolFile) => name.kind !== 'core');
+  }
+
+  get hasLittleUnsent(): boolean {
+    return this.#total(Gauge.SpoolUnsentBytes) < this.#limitBytes / 2;
   }
 
   /** An outbox that would take leftovers for which none is attached yet, or undefined if there are no such files. */
   get unclaimed(): QueueName | undefined {
     const [first] = this.#leftovers;
-    if (first === undefined) return undefined;
+    if (first === undefined) {
+      return this.frameFiles.unadoptedListeners
+        .map(
+          (listener: string): QueueName => ({ listener, kind: 'jetstream', ringBytes: POINTERS_RING_BYTES }),
+        )
+        .find(
+          (name: QueueName) => !this.#attached.values().some((each: QueueName) => isSameQueue(each, name)),
+        );
+    }
     const same = this.#leftovers.filter(({ name }: SpoolFile) => isSameQueue(name, first.name));
     return { ...first.name, ringBytes: Math.max(...same.map(({ name }: SpoolFile) => name.ringBytes)) };
   }
@@ -123,7 +144,7 @@ export class Spool implements QueueHost, OutboxSpoolHost {
       this,
     );
     this.#leftovers = this.#leftovers.filter((file: SpoolFile) => !fits(file));
-    this.#attached.add(spool);
+    this.#attached.set(spool, origin);
     if (kind === 'dead') this.#deadLetters ??= spool;
     outbox.spool = spool;
     return spool;
@@ -135,18 +156,20 @@ export class Spool implements QueueHost, OutboxSpoolHost {
 
   /** Raises the limit for a drain. The new one does not depend on the present size, so repeated stops cannot add up. */
   beginDrain(): void {
-    const { maxBytes } = this.#options;
+    const { maxBytes } = this;
+    this.isDraining = true;
     this.#limitBytes = maxBytes + Math.max(MIN_DRAIN_EXTRA_BYTES, maxBytes * DRAIN_EXTRA_SHARE);
     this.resized(0);
   }
 
   /** Does the work that depends on time, and on the other workers. */
   tick(nowMs: number): void {
-    let oldestSeconds = Infinity;
-    for (const spool of this.#attached)
+    let oldestSeconds = this.frameFiles.oldestSeconds ?? Infinity;
+    for (const spool of this.#attached.keys())
       oldestSeconds = Math.min(oldestSeconds, spool.oldestSeconds ?? Infinity);
     this.#gauges.set(Gauge.SpoolOldestMs, oldestSeconds < Infinity ? oldestSeconds * 1000 : 0);
     this.resized(0);
+    this.frameFiles.tick(nowMs);
     if (nowMs >= (this.#fault?.untilMs ?? Infinity)) this.#fault = undefined;
     this.#report();
     this.#problems.flush(nowMs);
@@ -166,6 +189,12 @@ export class Spool implements QueueHost, OutboxSpoolHost {
     this.#unsynced.clear();
     await this.#syncing;
     this.#syncing = undefined;
+  }
+
+  hasBacklog(listener: string): boolean {
+    for (const [spool, name] of this.#attached)
+      if (name.listener === listener && spool.isOverflowing) return true;
+    return this.#leftovers.some(({ name }: SpoolFile) => name.listener === listener);
   }
 
   leftoversStalled(listener: string, because: string | undefined): void {
@@ -192,19 +221,18 @@ export class Spool implements QueueHost, OutboxSpoolHost {
   }
 
   resized(byBytes: number): void {
-    const { maxBytes } = this.#options;
     this.#gauges.add(Gauge.SpoolBytes, byBytes);
-    let totalBytes = 0;
-    for (const gauges of this.#allGauges) totalBytes += gauges.get(Gauge.SpoolBytes);
+    const totalBytes = this.#total(Gauge.SpoolBytes);
     this.isFull = totalBytes >= this.#limitBytes;
-    this.#wasFull = this.isFull || (this.#wasFull && totalBytes >= maxBytes * FULL_UNTIL_SHARE);
+    this.#wasFull = this.isFull || (this.#wasFull && totalBytes >= this.maxBytes * FULL_UNTIL_SHARE);
+    this.frameFiles.resized();
   }
 
   unsentChanged(byBytes: number): void {
     this.#gauges.add(Gauge.SpoolUnsentBytes, byBytes);
   }
 
-  wrote({ text }: SpoolFile): void {
+  wrote({ text }: Pick<SpoolFile, 'text'>): void {
     this.#unsynced.add(text);
   }
 
@@ -237,12 +265,23 @@ export class Spool implements QueueHost, OutboxSpoolHost {
       offset + sizeBytes === file.sizeBytes
         ? `the last ${sizeBytes} bytes of a file are no whole record, as when the process or the machine stops during a write; they are skipped`
         : `${sizeBytes} bytes of a file are damaged, and the frames in them are lost; the rest is sent. Check the disk`;
-    this.#gauges.add(Gauge.SpoolDamagedBytes, sizeBytes);
+    this.countDamage(sizeBytes);
     this.#problems.warn('damaged places skipped', { file: file.text, offset }, message);
   }
 
+  countDamage(sizeBytes: number): void {
+    this.#gauges.add(Gauge.SpoolDamagedBytes, sizeBytes);
+  }
+
+  /** Over all workers. */
+  #total(gauge: typeof Gauge.SpoolBytes | typeof Gauge.SpoolUnsentBytes): number {
+    let total = 0;
+    for (const gauges of this.#allGauges) total += gauges.get(gauge);
+    return total;
+  }
+
   #report(): void {
-    const full = `the spool has reached spool.maxBytes (${formatBytes(this.#options.maxBytes)}), so senders are paused until NATS takes frames; restore NATS, or raise that limit`;
+    const full = `the spool has reached spool.maxBytes (${formatBytes(this.maxBytes)}), so senders are paused until NATS takes frames; restore NATS, or raise that limit`;
     this.#reportChange('blocked', this.#fault?.message ?? (this.#wasFull ? full : undefined));
     this.#reportChange('leftovers', this.#stalls.values().next().value);
   }
