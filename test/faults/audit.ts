@@ -1,7 +1,23 @@
 // Compares a stream with the numbered frames that were sent, to find lost, duplicated, reordered and damaged ones.
-import { parseBatch } from '@penstock/protocol';
-import { type NatsSource, type Service, type StoredMessage, scanStream } from '../harness/index.ts';
+import { Objm, setSha256Backend } from '@nats-io/obj';
+import { type ObjectPointer, parseBatch } from '@penstock/protocol';
+import {
+  type NatsSource,
+  type Service,
+  type StoredMessage,
+  scanStream,
+  withConnection,
+} from '../harness/index.ts';
 import { type Numbered, payloadOf } from './senders.ts';
+
+setSha256Backend('native');
+
+/** A stored payload, as it describes itself. */
+interface Identity {
+  readonly name: string;
+  readonly number: number;
+  readonly isIntact: boolean;
+}
 
 /** What became of one sender's frames. */
 export interface Account {
@@ -35,14 +51,17 @@ export async function audit(
       { account: { ...flawless(sender), stored: 0, last: 0 }, seen: new Uint8Array(sender.sent + 1) },
     ]),
   );
+  const hasLarge = senders.some(({ name }: Numbered) => name.startsWith('large'));
+  const largeFrames = hasLarge ? await identifyLargeFrames(nats, stream) : undefined;
   await scanStream(nats, stream, (message: StoredMessage): void => {
-    for (const payload of payloadsOf(message)) {
-      const [name = '', digits] = payload.split(' ', 2);
+    const large = largeFrames?.get(message.sequence);
+    for (const { name, number, isIntact } of large === undefined
+      ? payloadsOf(message).map(identify)
+      : [large]) {
       const book = books.get(name);
       if (book === undefined) continue;
       const { account, seen } = book;
-      const number = Number(digits);
-      if (!(number <= account.sent) || payload !== payloadOf(name, number)) account.damaged++;
+      if (!(number <= account.sent) || !isIntact) account.damaged++;
       else if (seen[number] === 1) account.doubled++;
       else {
         seen[number] = 1;
@@ -61,6 +80,27 @@ export async function allConfirmed(service: Service): Promise<void> {
     (await service.metric('penstock_frames_unconfirmed')) === 0 &&
     (await service.metric('penstock_pool_used_bytes')) === 0;
   await service.until(isEmpty, 'NATS had confirmed every frame');
+}
+
+function identify(payload: string): Identity {
+  const [name = '', digits] = payload.split(' ', 2);
+  return { name, number: Number(digits), isIntact: payload === payloadOf(name, Number(digits)) };
+}
+
+/** Follows each pointer with the stock client. Gives the frames by the sequences of their pointers. */
+async function identifyLargeFrames(nats: NatsSource, stream: string): Promise<Map<number, Identity>> {
+  const pointers = new Map<number, ObjectPointer>();
+  await scanStream(nats, stream, ({ sequence, headers, data }: StoredMessage): void => {
+    if ('Penstock-Object' in headers) pointers.set(sequence, JSON.parse(data.toString()));
+  });
+  return withConnection(nats, async (connection): Promise<Map<number, Identity>> => {
+    const frames = new Map<number, Identity>();
+    for (const [sequence, { bucket, name }] of pointers) {
+      const bytes = await (await new Objm(connection).open(bucket)).getBlob(name);
+      frames.set(sequence, identify(Buffer.from(bytes ?? []).toString('latin1')));
+    }
+    return frames;
+  });
 }
 
 function payloadsOf({ data, headers }: StoredMessage): string[] {

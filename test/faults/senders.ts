@@ -18,13 +18,17 @@ export interface Pace {
 
 const BRISK: Pace = { burst: 20, pauseMs: 8 };
 const MAX_PADDING = 900;
+/** Of a sender whose name begins with `large`, every such frame is too large for a message of the default size. */
+export const LARGE_EVERY = 500;
+const LARGE_BYTES = 1_100_000;
 
 /**
  * A payload that holds its sender's name and its number. Sizes vary, so that read and ring-buffer boundaries fall
  * at different offsets.
  */
 export function payloadOf(name: string, number: number): string {
-  return `${name} ${number} `.padEnd((number * 37) % MAX_PADDING, String(number % 10));
+  const extraBytes = name.startsWith('large') && number % LARGE_EVERY === 0 ? LARGE_BYTES : 0;
+  return `${name} ${number} `.padEnd(extraBytes + ((number * 37) % MAX_PADDING), String(number % 10));
 }
 
 /** The numbered frames from `first` on, as a plain listener reads them. */

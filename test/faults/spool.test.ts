@@ -1,5 +1,4 @@
 import { readdirSync, readFileSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { WebSocket } from 'ws';
@@ -18,43 +17,9 @@ import {
 } from '../harness/index.ts';
 import { audit, flawless } from './audit.ts';
 import { connectionsOf, metricReaches, statusOf } from './probes.ts';
-import { payloadOf, plainFrames } from './senders.ts';
+import { payloadOf } from './senders.ts';
+import { allSaved, FRAMES, outage, sendAll } from './spool-setup.ts';
 import { killWorker, WITH_FAULT_INJECTOR } from './worker-faults.ts';
-
-const FRAMES = { name: 'frames', framing: 'u32be' };
-
-/** A service with a spool and little memory, whose NATS has just stopped. */
-async function outage(settings = {}, options = {}) {
-  const nats = await startNats();
-  const dir = tempDir().path;
-  const config = {
-    workers: 1,
-    memoryPerWorker: '8MiB',
-    listeners: [FRAMES],
-    ...settings,
-    nats: { servers: [nats.url], ...settings.nats },
-    spool: { dir, ...settings.spool },
-  };
-  const service = await startService(config, options);
-  await nats.stop();
-  const files = () =>
-    readdirSync(dir)
-      .filter((name) => name.endsWith('.spool'))
-      .map((name) => join(dir, name));
-  return { nats, service, config, files };
-}
-
-async function sendAll(address, name, sent) {
-  const peer = await connectPlain(address);
-  await peer.write(plainFrames(name, 1, sent));
-  await peer.end();
-  return { name, sent };
-}
-
-async function allSaved(service, frames) {
-  await metricReaches(service, 'penstock_frames_received_total', frames);
-  await metricReaches(service, 'penstock_frames_unconfirmed', 0);
-}
 
 test('SIGTERM in an outage loses nothing, though the next start has fewer workers and listeners', async () => {
   const listeners = [

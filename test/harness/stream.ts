@@ -76,7 +76,7 @@ export function waitForMessages(
   });
 }
 
-async function withConnection<T>(
+export async function withConnection<T>(
   source: NatsSource,
   use: (connection: NatsConnection) => Promise<T>,
 ): Promise<T> {

@@ -9,6 +9,7 @@ import { churn } from './churn.ts';
 import { darkSenders } from './dark-senders.ts';
 import { fleet } from './fleet.ts';
 import { flood } from './flood.ts';
+import { fullBucket } from './full-bucket.ts';
 import { kernelBuffers } from './kernel-buffers.ts';
 import { randomFaults } from './random-faults.ts';
 import type { Figure, Scenario, Settings } from './scenario.ts';
@@ -60,6 +61,7 @@ const SCENARIOS: Readonly<Record<string, Scenario>> = {
   kernel: kernelBuffers,
   faults: randomFaults,
   spool: spoolOutages,
+  'spool-bucket': fullBucket,
 };
 /** What any scenario may take beyond the duration of the random faults. */
 const ALLOWANCE_MS = 600_000;

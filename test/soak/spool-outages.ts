@@ -33,6 +33,7 @@ interface Life {
 const LOSS_WINDOW_MS = 250;
 /** Longer than the default `drainTimeout`. */
 const EXIT_TIMEOUT_MS = 40_000;
+/** The first of them also sends large frames. */
 const SENDERS_PER_PROTOCOL = 2;
 const MAX_WORKERS = 4;
 /** An outage overflows the outboxes of the small budget, and not those of the default. */
@@ -125,7 +126,7 @@ class SpoolRun {
     const senders: UnacknowledgedSender[] = [];
     for (const protocol of PROTOCOLS) {
       for (let index = 0; index < SENDERS_PER_PROTOCOL; index++) {
-        const name = `${protocol}-${this.lives.length}-${index}`;
+        const name = `${index === 0 ? 'large-' : ''}${protocol}-${this.lives.length}-${index}`;
         senders.push(
           this.#resources.use(await UnacknowledgedSender.start(protocol, service.address(protocol), name)),
         );

@@ -63,7 +63,7 @@ export class BucketLayout {
     return `$O.${this.bucket}.C.${nuid}`;
   }
 
-  leaseSubject(nuid: string, reservedBytes: number): string {
+  leaseSubject(nuid: string, reservedBytes: number | '*'): string {
     return this.chunkSubject(`lease.${nuid}.${reservedBytes}`);
   }
 

@@ -22,6 +22,8 @@ export class Broker {
   objects = new Map();
   /** The uploads of spooled frames, by nuid. Only they can start again when their chunks are lost. */
   #fileUploads = new Set();
+  /** The names of the objects whose pointers are confirmed. */
+  #recorded = new Set();
   #isBucketFull = false;
   #waitingForRoom = [];
   #chance;
@@ -55,6 +57,11 @@ export class Broker {
       if (!this.objects.has(name)) this.objects.set(name, bytes);
       return { bucket: 'B', name, size: sizeBytes, digest: '' };
     },
+    resume: async (name) => {
+      if (this.#recorded.has(name)) return 'stored';
+      const bytes = this.objects.get(name);
+      return bytes && { bucket: 'B', name, size: bytes.length, digest: '' };
+    },
     readChunk: async (sequence) =>
       [...this.chunks.values()].flat().find((each) => each.sequence === sequence).payload,
     reserve: async (nuid, _sizeBytes, holder) => {
@@ -67,7 +74,7 @@ export class Broker {
       return true;
     },
     discard: async () => {},
-    recordPointer: () => {},
+    recordPointer: (name) => this.#recorded.add(name),
     remove: (name) => this.objects.delete(name),
   };
 

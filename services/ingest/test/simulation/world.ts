@@ -222,7 +222,9 @@ export class World {
       },
       link: this.broker,
       bucket: this.broker.bucket,
-      spool: this.config.spool && new Spool({ ...options, ...this.config.spool, wallMs: () => this.#nowMs }),
+      spool:
+        this.config.spool &&
+        new Spool({ ...options, ...this.config.spool, wallMs: () => 1e12 + this.#nowMs }),
       log,
       stalled() {},
       recheckStreams() {},

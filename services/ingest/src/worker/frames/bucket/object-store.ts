@@ -14,6 +14,7 @@ import {
 import type { NatsClient } from '../../../nats/nats-client.ts';
 import { DENIED_RETRY_MS, isDenied } from '../../../nats/request-errors.ts';
 import { BucketRequests, CLEANUP_ATTEMPTS } from './bucket-requests.ts';
+import { type EarlierUpload, reviewEarlierUpload } from './earlier-upload.ts';
 import { type Evictable, IdleUploads } from './idle-uploads.ts';
 import { pointerPlaces } from './pointer-places.ts';
 import { type LeaseHolder, type Shortage, UploadLease } from './upload-lease.ts';
@@ -52,6 +53,8 @@ export interface Bucket {
   reserve(nuid: string, sizeBytes: number, holder: LeaseHolder & Evictable): Promise<boolean>;
   /** Makes the chunks an object. Gives undefined, and leaves nothing, if some are gone or will expire too soon. */
   complete(name: string, chunks: StoredChunks, planned: PlannedPointer): Promise<ObjectPointer | undefined>;
+  /** Takes over the upload that an earlier thread or process began `ageMs` ago. Gives undefined if it must be repeated. */
+  resume(name: string, nuid: string, ageMs: number, planned: PlannedPointer): Promise<EarlierUpload>;
   readChunk(sequence: number): Promise<Uint8Array | undefined>;
   /** Ends an upload that will not be completed, and purges its chunks. */
   discard(nuid: string, hasStrayChunk?: boolean): Promise<unknown>;
@@ -120,7 +123,7 @@ export class ObjectStore implements Bucket {
   async complete(
     name: string,
     chunks: StoredChunks,
-    { subject, objectAgeMs, overdue }: PlannedPointer,
+    planned: PlannedPointer,
   ): Promise<ObjectPointer | undefined> {
     const { nuid, count, maxChunkBytes, sizeBytes, sha256 } = chunks;
     const { bucket, stream } = this.#layout;
@@ -131,7 +134,7 @@ export class ObjectStore implements Bucket {
     const fields = { ...pointer, nuid, chunks: count, mtime, deleted: false, options };
     const chunkSubject = this.chunkSubject(nuid);
     const isWhole = await this.#requests.retry('complete a large frame', lease.attempts, async (manager) => {
-      const metadata = pendingMetadata(await pointerPlaces(manager, this.#mainStream, subject));
+      const metadata = pendingMetadata(await pointerPlaces(manager, this.#mainStream, planned.subject));
       const description = JSON.stringify({ ...fields, metadata });
       // The sweeper removes a lease and then looks for a description. Here the order is the reverse, so
       // either the sweeper sees this description or this check sees that the lease is gone.
@@ -143,22 +146,20 @@ export class ObjectStore implements Bucket {
       return isHeld && (state.subjects?.[chunkSubject] ?? 0) === count;
     });
     await this.#release(nuid);
-    // The bucket keeps chunks twice as long as the stream keeps a pointer, so an upload and the wait for its
-    // pointer's ack may use up one half. The same margin applies to the sweeper's wait for a pointer.
-    const leftMs = Math.min(
-      (objectAgeMs || Infinity) / 2 - (performance.now() - lease.grantedAtMs),
-      POINTER_WAIT_MS / 2,
+    if (isWhole && this.#awaitPointer(name, performance.now() - lease.grantedAtMs, planned)) return pointer;
+    this.remove(name);
+    return undefined;
+  }
+
+  async resume(name: string, nuid: string, ageMs: number, planned: PlannedPointer): Promise<EarlierUpload> {
+    const startMs = performance.now();
+    const found = await this.#requests.retry('look for an earlier upload', RECORD_ATTEMPTS, (manager) =>
+      reviewEarlierUpload(manager, this.#layout, name, nuid),
     );
-    if (!isWhole || leftMs <= 0) {
-      this.remove(name);
-      return undefined;
-    }
-    const timer = setTimeout((): void => {
-      this.#stopTimer(name);
-      overdue?.();
-    }, leftMs);
-    this.#overdueTimers.set(name, timer.unref());
-    return pointer;
+    // An object that is too old is left to the sweeper, since its pointer may have been stored.
+    const isTooOld =
+      typeof found === 'object' && !this.#awaitPointer(name, ageMs + performance.now() - startMs, planned);
+    return isTooOld ? undefined : found;
   }
 
   readChunk(seq: number): Promise<Uint8Array | undefined> {
@@ -243,6 +244,22 @@ export class ObjectStore implements Bucket {
       `the bucket ${bucket} ${cause}, so large frames wait; ${remedy}; for more room, raise the max_bytes of the stream ${stream}`,
     );
     if (shortage === 'reserved') await this.#idleUploads.markWaiting();
+  }
+
+  /**
+   * Starts the time that the pointer of an object of that age may wait, or gives false if none is left. The bucket keeps
+   * chunks twice as long as the stream keeps a pointer, so an upload and the wait for its pointer's ack may use up one
+   * half. The same margin applies to the sweeper's wait for a pointer.
+   */
+  #awaitPointer(name: string, ageMs: number, { objectAgeMs, overdue }: PlannedPointer): boolean {
+    const leftMs = Math.min(objectAgeMs || Infinity, POINTER_WAIT_MS) / 2 - ageMs;
+    if (leftMs <= 0) return false;
+    const timer = setTimeout((): void => {
+      this.#stopTimer(name);
+      overdue?.();
+    }, leftMs);
+    this.#overdueTimers.set(name, timer.unref());
+    return true;
   }
 
   #stopTimer(name: string): void {

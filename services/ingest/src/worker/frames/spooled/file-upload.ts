@@ -3,9 +3,10 @@
 import type { ObjectPointer } from '@penstock/protocol';
 import { uniqueObjectName } from '../../../nats/bucket-layout.ts';
 import { backoffMs } from '../../../state/backoff.ts';
-import type { FrameFile } from '../../publish/spool/frame-file.ts';
+import type { FrameFile, UploadNote } from '../../publish/spool/frame-file.ts';
 import type { FrameFiles } from '../../publish/spool/frame-files.ts';
 import type { Evictable } from '../bucket/idle-uploads.ts';
+import type { PlannedPointer } from '../bucket/object-store.ts';
 import type { LeaseHolder } from '../bucket/upload-lease.ts';
 import { type ChunkOwner, ChunkSender } from '../chunk-sender.ts';
 import type { Retrier } from '../fifo-lock.ts';
@@ -19,15 +20,20 @@ const MAX_RETRY_MS = 60_000;
 /** After this many failures, a dead letter does without its object, and a frame no longer holds up others. */
 const PATIENT_FAILURES = 4;
 
-/** `no-room`: even the empty bucket is too small, or for a dead letter, the bucket is full or unavailable. */
-export type UploadOutcome = ObjectPointer | 'no-room' | 'damaged';
+type Description = FrameDescription | LetterDescription;
+
+/**
+ * `stored`: an earlier thread or process has stored the pointer already. `no-room`: even the empty bucket is too small,
+ * or for a dead letter, the bucket is full or unavailable.
+ */
+export type UploadOutcome = ObjectPointer | 'stored' | 'no-room' | 'damaged';
 
 export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
   readonly isForLetter: boolean;
   /** Undefined while it runs. */
   outcome: UploadOutcome | undefined = undefined;
   /** Set before there is an outcome other than `damaged`. */
-  description: FrameDescription | LetterDescription | undefined = undefined;
+  description: Description | undefined = undefined;
   /** The connection that is paused for this upload. */
   waiter: Retrier | undefined = undefined;
   /** A message may have gone to NATS that points to the object, so only the sweeper may remove it. */
@@ -39,6 +45,8 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
   readonly #reading: FileReading;
   #steps: Steps<UploadOutcome>;
   #chunks: ChunkSender | undefined = undefined;
+  /** The file's last upload before this one. */
+  #earlier: UploadNote | undefined;
   #failures = 0;
   #isDue = true;
   #isCancelled = false;
@@ -49,6 +57,7 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
     this.progressAtMs = nowMs;
     this.#route = route;
     this.#files = files;
+    this.#earlier = file.upload;
     this.#reading = new FileReading(file, files, route, this);
     this.#steps = this.#run();
   }
@@ -108,9 +117,11 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
   }
 
   *#run(): Steps<UploadOutcome> {
-    this.description = yield* this.#reading.description<FrameDescription | LetterDescription>();
+    this.description = yield* this.#reading.description<Description>();
     if (this.description === undefined) return 'damaged';
     while (!this.#route.knowsLimits(this)) yield 'nats';
+    const earlier = yield* this.#resume(this.description);
+    if (earlier !== undefined) return earlier;
     while (!this.#isCancelled) {
       const outcome = yield* this.#attempt(this.description);
       if (outcome !== undefined) return outcome;
@@ -127,18 +138,32 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
     return 'no-room';
   }
 
+  /** Gives undefined if there is no earlier upload that can be used. */
+  *#resume(description: Description): Steps<UploadOutcome | undefined> {
+    const earlier = this.#earlier;
+    this.#earlier = undefined;
+    if (earlier === undefined) return undefined;
+    const name = objectNameOf(description, earlier.nuid);
+    const ageMs = this.#files.ageMs(earlier);
+    const found = yield* waitFor(
+      this.#route.parts.bucket.resume(name, earlier.nuid, ageMs, this.#plan(description)),
+      this,
+    );
+    this.isReferenced = found !== undefined;
+    return found;
+  }
+
   /** Gives undefined if another attempt may succeed. */
-  *#attempt({
-    idPrefix,
-    sequence,
-    subject = '',
-  }: FrameDescription | LetterDescription): Steps<UploadOutcome | undefined> {
-    const route = this.#route;
-    const { bucket } = route.parts;
-    const chunks = new ChunkSender(route, this, this.isForLetter);
+  *#attempt(description: Description): Steps<UploadOutcome | undefined> {
+    const { bucket } = this.#route.parts;
+    const { file } = this.#reading;
+    const chunks = new ChunkSender(this.#route, this, this.isForLetter);
     this.#chunks = chunks;
-    const reservedBytes = chunks.storedBytes(this.#reading.file.payloadBytes);
-    const hasRoom = yield* waitFor(bucket.reserve(chunks.nuid, reservedBytes, this), this);
+    this.#files.noteUpload(file, chunks.nuid);
+    const hasRoom = yield* waitFor(
+      bucket.reserve(chunks.nuid, chunks.storedBytes(file.payloadBytes), this),
+      this,
+    );
     if (!hasRoom && this.isForLetter) return undefined;
     this.#hasProgressed = true;
     const isSound = hasRoom && (yield* this.#reading.sendTo(chunks));
@@ -148,14 +173,18 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
       return isSound ? undefined : 'damaged';
     }
     this.#hasProgressed = true;
-    const id = idPrefix + sequence;
-    if (this.isForLetter) return yield* waitFor(chunks.completeForLetter(id), this);
-    const planned = {
+    const name = objectNameOf(description, chunks.nuid);
+    return yield* waitFor(bucket.complete(name, chunks.finish(), this.#plan(description)), this);
+  }
+
+  #plan({ subject = '' }: Description): PlannedPointer {
+    const { deadLetterSubject, objectAgeMs } = this.#route;
+    if (this.isForLetter) return { subject: deadLetterSubject, objectAgeMs };
+    return {
       subject: Buffer.from(subject, 'latin1').toString(),
-      objectAgeMs: route.objectAgeMs,
+      objectAgeMs,
       overdue: (): void => this.#startAgain(),
     };
-    return yield* waitFor(bucket.complete(uniqueObjectName(id, chunks.nuid), chunks.finish(), planned), this);
   }
 
   /** The pointer is still not stored, and its object might now expire before it. */
@@ -172,4 +201,8 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
     if (typeof this.outcome === 'object' && !this.isReferenced)
       this.#route.parts.bucket.remove(this.outcome.name);
   }
+}
+
+function objectNameOf({ idPrefix, sequence }: Description, nuid: string): string {
+  return uniqueObjectName(idPrefix + sequence, nuid);
 }

@@ -11,8 +11,11 @@ import { leadingBytes } from './file-reading.ts';
 import { type FileUploads, PARALLEL_UPLOADS } from './file-uploads.ts';
 import { FILE_HEADER, pointerRecord } from './placeholder.ts';
 
-/** A full bucket may hold up a listener's other frames for this long. Then the large frame is set aside. */
-const FULL_BUCKET_MS = 30_000;
+/**
+ * A full bucket may hold up a listener's other frames for this long. Then the large frame is set aside. The sweeper needs
+ * half of that to free the room of a dead process's uploads.
+ */
+const FULL_BUCKET_MS = 60_000;
 
 const SET_ASIDE: Reason = {
   code: 'overloaded',
@@ -144,6 +147,7 @@ export class Placeholders {
     if (mustFollow && !uploads.has(file)) return this.#setAside(record, placeholder, file);
     const upload = uploads.of(file);
     const { outcome } = upload;
+    if (outcome === 'stored') return this.#withdraw(record, placeholder, 'duplicate');
     if (outcome === 'no-room') return this.#withdraw(record, placeholder, 'too-large');
     if (outcome === 'damaged') {
       frameFiles.damaged(file);

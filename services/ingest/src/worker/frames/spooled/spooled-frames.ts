@@ -153,8 +153,8 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost {
   #requeue(): void {
     for (const file of this.#aside) {
       const upload = file.state === 'sent' ? undefined : this.#uploads.of(file);
-      if (upload === undefined || upload.outcome === 'damaged') {
-        this.spool.frameFiles.damaged(file);
+      if (upload?.outcome === 'damaged') this.spool.frameFiles.damaged(file);
+      if (upload === undefined || file.state === 'sent' || upload.outcome === 'stored') {
         this.finished(file);
         continue;
       }

@@ -67,9 +67,9 @@ export class SpooledLetters {
     const upload = this.#uploads.of(file);
     const { outcome, description } = upload;
     if (outcome === undefined) return;
-    if (outcome === 'damaged') {
+    if (outcome === 'damaged' || outcome === 'stored') {
       this.#waiting.delete(file);
-      this.#files.damaged(file);
+      if (outcome === 'damaged') this.#files.damaged(file);
       this.#finished(file);
       letter.owner?.lost?.();
       return;

@@ -3,7 +3,8 @@
 //     name    <listener>.<worker>.<number>.<id>.frame, or .letter
 //     file    | header | payload | description, as JSON |
 //
-// The header is written again when the file is finished. The methods throw the system's error when the disk fails.
+// The header is written again when the file is finished, and when an upload begins.
+// The methods throw the system's error when the disk fails.
 import { crc32 } from 'node:zlib';
 import type { Disk } from './disk.ts';
 
@@ -16,9 +17,11 @@ const Field = {
   PayloadChecksum: 24,
   DescriptionChecksum: 28,
   Seconds: 32,
-  Checksum: 36,
+  UploadId: 36,
+  UploadSeconds: 52,
+  Checksum: 56,
 } as const;
-const HEADER_BYTES = 40;
+const HEADER_BYTES = 60;
 
 const NAME = /^([^.]+)\.(\d+)\.(\d+)\.([0-9a-f]{16})\.(frame|letter)$/;
 
@@ -34,6 +37,12 @@ export interface FrameFileName {
 
 /** `sent`: NATS has the frame, or it is given up. The file is then empty or gone. */
 export type FrameFileState = 'unfinished' | 'unsent' | 'sent';
+
+/** The latest upload of a file: its nuid in the bucket, and when it began, in seconds since 1970. */
+export interface UploadNote {
+  readonly nuid: string;
+  readonly seconds: number;
+}
 
 export function parseFrameFileName(text: string): FrameFileName | undefined {
   const [, listener, worker, number, id = '', kind] = NAME.exec(text) ?? [];
@@ -63,6 +72,7 @@ export class FrameFile {
   payloadChecksum = 0;
   /** When it was finished, in seconds since 1970. */
   seconds = 0;
+  upload: UploadNote | undefined = undefined;
   readonly #disk: Disk;
   #descriptionBytes = 0;
   #descriptionChecksum = 0;
@@ -88,6 +98,9 @@ export class FrameFile {
     this.payloadBytes = Number(header.readBigUInt64LE(Field.PayloadBytes));
     this.payloadChecksum = header.readUInt32LE(Field.PayloadChecksum);
     this.seconds = header.readUInt32LE(Field.Seconds);
+    const seconds = header.readUInt32LE(Field.UploadSeconds);
+    if (seconds > 0)
+      this.upload = { nuid: header.toString('hex', Field.UploadId, Field.UploadSeconds), seconds };
     return this.#descriptionBytes === 0 ? 'unfinished' : 'unsent';
   }
 
@@ -104,6 +117,11 @@ export class FrameFile {
     this.#descriptionBytes = bytes.length;
     this.#descriptionChecksum = crc32(bytes);
     this.seconds = seconds;
+    this.#disk.write(this.text, 0, this.#header());
+  }
+
+  noteUpload(upload: UploadNote): void {
+    this.upload = upload;
     this.#disk.write(this.text, 0, this.#header());
   }
 
@@ -136,6 +154,8 @@ export class FrameFile {
     header.writeUInt32LE(this.payloadChecksum, Field.PayloadChecksum);
     header.writeUInt32LE(this.#descriptionChecksum, Field.DescriptionChecksum);
     header.writeUInt32LE(this.seconds, Field.Seconds);
+    header.write(this.upload?.nuid ?? '', Field.UploadId, 'hex');
+    header.writeUInt32LE(this.upload?.seconds ?? 0, Field.UploadSeconds);
     header.writeUInt32LE(crc32(header.subarray(0, Field.Checksum)), Field.Checksum);
     return header;
   }

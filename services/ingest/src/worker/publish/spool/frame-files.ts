@@ -3,9 +3,9 @@
 import { randomBytes } from 'node:crypto';
 import type { Logger } from 'pino';
 import type { ProblemLog } from '../../../state/problem-log.ts';
-import { describeFault } from './disk.ts';
+import { describeFault, isMissing } from './disk.ts';
 import type { QueueHost } from './file-queue.ts';
-import { FrameFile, type FrameFileName, parseFrameFileName } from './frame-file.ts';
+import { FrameFile, type FrameFileName, parseFrameFileName, type UploadNote } from './frame-file.ts';
 import { RETRY_DISK_MS } from './outbox-spool.ts';
 
 /** Bounds the memory for the list of files, where a low `max_payload` makes small frames large. */
@@ -108,6 +108,20 @@ export class FrameFiles {
     this.#addUnsent(file);
     this.#host.wrote(file);
     return true;
+  }
+
+  /** Lets a later worker or process find the upload. If the disk fails, the upload goes on without that. */
+  noteUpload(file: FrameFile, nuid: string): void {
+    try {
+      if (file.state === 'unsent') file.noteUpload({ nuid, seconds: this.#host.wallSeconds() });
+    } catch (error) {
+      if (!isMissing(error)) this.#host.failed('write', error, this.#nowMs);
+    }
+  }
+
+  /** Rounded up. */
+  ageMs({ seconds }: UploadNote): number {
+    return 1000 * Math.max(1, this.#host.wallSeconds() + 1 - seconds);
   }
 
   /** Runs a read of a file. If the disk fails, it reports that and gives `unreadable`. */
