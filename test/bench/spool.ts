@@ -17,8 +17,10 @@ interface Flags {
 }
 
 const MB = 1_000_000;
-const HEALTHY_SIZES_BYTES = [128, 16_384];
-const OUTAGE_SIZES_BYTES = [1024, 16_384];
+/** Too large for one message, so each gets a file of its own. */
+const LARGE_BYTES = 2 * MB;
+const HEALTHY_SIZES_BYTES = [128, 16_384, LARGE_BYTES];
+const OUTAGE_SIZES_BYTES = [1024, 16_384, LARGE_BYTES];
 const BURSTS = 3;
 /** The outage is reported in this many parts of equal size. */
 const PARTS = 10;

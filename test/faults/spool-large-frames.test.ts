@@ -1,6 +1,6 @@
 // Frames and dead letters that do not fit one message, on listeners that have a spool.
 import { randomBytes } from 'node:crypto';
-import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { crc32 } from 'node:zlib';
 import { jetstreamManager } from '@nats-io/jetstream';
@@ -206,6 +206,34 @@ test('a damaged or deleted file costs only its frame, and one without a placehol
   expect(named.sort()).toEqual([flipped, deleted, headerless].sort());
   expect(await next.metric('penstock_spool_damaged_bytes_total')).toBeGreaterThan(2e6);
   expect(await withConnection(nats, bucketContent)).toEqual({ objects: 2, strayChunks: 0 });
+});
+
+test('a frame whose placeholder is torn stays behind the earlier frames, also when the outbox has shrunk', async () => {
+  const { nats, service, config, files } = await outage({ memoryPerWorker: '64MiB' });
+  const sender = await sendAll(service.address(), 'large-a', 6 * LARGE_EVERY);
+  await service.stop();
+  const [file] = files(/\.spool$/);
+  truncateSync(file, statSync(file).size - 5);
+
+  await nats.start();
+  await emptied(await startService({ ...config, memoryPerWorker: '8MiB' }), files);
+  expect(await audit(nats, [sender])).toEqual([flawless(sender)]);
+});
+
+test('a stop that loses a large frame, for lack of a spool, names the connection', async () => {
+  const nats = await startNats();
+  const service = await startService({
+    nats: { servers: [nats.url] },
+    listeners: [FRAMES],
+    drainTimeout: '2s',
+  });
+  await nats.stop();
+  const peer = await connectPlain(service.address());
+  const address = `127.0.0.1:${peer.socket.localPort}`;
+  void peer.write(plainFrames('large-a', LARGE_EVERY, 2));
+  await metricReaches(service, 'penstock_connections_waiting', 1, { waits_for: 'nats' });
+  expect((await service.stop()).status).toBe(1);
+  expect(service.findLogs(/still waits for NATS/)).toMatchObject([{ peer: address, code: 'draining' }]);
 });
 
 test('a full spool pauses a large frame, and a drain still takes it', async () => {

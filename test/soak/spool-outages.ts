@@ -37,7 +37,7 @@ const EXIT_TIMEOUT_MS = 40_000;
 const SENDERS_PER_PROTOCOL = 2;
 const MAX_WORKERS = 4;
 /** An outage overflows the outboxes of the small budget, and not those of the default. */
-const BUDGETS = ['4MiB', '64MiB'];
+const BUDGETS = ['12MiB', '64MiB'];
 /** Each entry is one outage, with the signals that end the service while it lasts. */
 const SIGNALS: readonly (readonly Signal[])[] = [
   ['SIGTERM'],

@@ -7,7 +7,7 @@ import { Gauge, WorkerGauges } from '../state/counters.ts';
 import type { WorkerListener } from '../state/mailbox.ts';
 import { SEGMENT_BYTES } from '../state/memory-plan.ts';
 import type { WorkerMemory } from '../state/worker-memory.ts';
-import { DRAINING } from './connections/close-reasons.ts';
+import { DRAINING, UNFINISHED_AT_STOP } from './connections/close-reasons.ts';
 import { Connection } from './connections/connection.ts';
 import { DecompressionBudget } from './connections/decompression-budget.ts';
 import { enforceDeadlines } from './connections/enforce-deadlines.ts';
@@ -20,6 +20,9 @@ import { Listeners, type ListenersHost } from './listeners.ts';
 import type { Outboxes } from './publish/outboxes.ts';
 import { ReceiveArea } from './transports/direct-transport.ts';
 import type { Transport } from './transports/transport.ts';
+
+/** A connection that the drain has reset is named in the log if it still holds input this much later. */
+const UNFINISHED_AFTER_MS = 150;
 
 /** What the engine needs from outside. The simulation replaces all of it. */
 export interface EngineHost extends ListenersHost {
@@ -39,6 +42,7 @@ export class Engine {
   readonly #context: WorkerContext;
   readonly #gauges: WorkerGauges;
   #isDraining = false;
+  #reportUnfinishedAtMs = Infinity;
 
   constructor(config: Config, memory: WorkerMemory, listeners: readonly WorkerListener[], host: EngineHost) {
     const turn = new Turn(host.timing, (nowMs: number): void => this.#step(nowMs));
@@ -104,6 +108,7 @@ export class Engine {
     this.listeners.removeFlushed();
     this.#host.spool?.tick(nowMs);
     if (this.#isDraining) this.#giveUpDelayedAcks(nowMs);
+    if (nowMs >= this.#reportUnfinishedAtMs) this.#reportUnfinished();
     turn.schedule();
   }
 
@@ -117,6 +122,18 @@ export class Engine {
   resetConnections(): void {
     if (this.#host.spool !== undefined) this.#host.spool.isStopping = true;
     for (const connection of this.connections.values()) connection.enforceGoodbye();
+    this.#reportUnfinishedAtMs = this.#context.nowMs() + UNFINISHED_AFTER_MS;
+  }
+
+  /** The supervisor's last log line can only count these connections. */
+  #reportUnfinished(): void {
+    this.#reportUnfinishedAtMs = Infinity;
+    for (const { listener, route, peer, session, input, progress } of this.connections.values()) {
+      if (!mayGetNoAcks(route.listener) || (input.bufferedBytes === 0 && progress === undefined)) continue;
+      const { code, message } = UNFINISHED_AT_STOP;
+      const producer = session.sink?.envelopes.source.producer;
+      listener.log.warn({ code, peer, producer }, `${route.listener.name}: ${message}`);
+    }
   }
 
   /** A drain does not wait for the acks of spooled frames. The frames are safe, and those behind them must be read. */

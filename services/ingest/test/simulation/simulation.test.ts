@@ -49,6 +49,6 @@ test('acknowledged and accepted frames survive every mix of faults', async () =>
   expect(totals.spooledFrames).toBeGreaterThanOrEqual(RUNS * 4 - 100);
   expect(totals.uncoveredLetters).toBeGreaterThanOrEqual(RUNS / 4 - 100);
   expect(totals.leftoverFiles).toBeGreaterThanOrEqual(RUNS / 4 - 100);
-  expect(totals.framesSetAside).toBeGreaterThanOrEqual(RUNS / 10 - 90);
+  expect(totals.framesSetAside).toBeGreaterThanOrEqual(RUNS / 40 - 10);
   expect(totals.largeLetters).toBeGreaterThanOrEqual(RUNS / 10 - 50);
 }, 600_000);

@@ -4,6 +4,12 @@ import { formatDuration } from '../../config/units.ts';
 import type { FrameProgress } from '../protocols/session.ts';
 
 export const DRAINING: Reason = { code: 'draining', message: 'the service is stopping; connect again' };
+export const UNFINISHED_AT_STOP: Reason = {
+  code: 'draining',
+  message:
+    'input of this connection still waits for NATS, and is lost at drainTimeout unless it is sent again; ' +
+    'a spool with room would keep it',
+};
 export const MAX_AGE: Reason = {
   code: 'max-age',
   message: 'the connection reached maxConnectionAge; connect again',

@@ -84,6 +84,12 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost {
     return !this.#letters.isEmpty && nowMs - this.#uploads.progressAtMs >= SLOW_AFTER_MS;
   }
 
+  /** Writes the outbox's unconfirmed records to disk now. */
+  saveOutbox(): void {
+    this.#route.batcher?.close();
+    this.#route.outbox.spool?.save(this.#uploads.nowMs);
+  }
+
   /** Uploads a connection's frame ahead of its placeholder, unless it would then wait behind a backlog anyway. */
   *uploadWhilePrompt(file: FrameFile, connection: Retrier): Steps {
     if (this.placeholders.isWaiting || this.#route.outbox.spool?.isOverflowing) return;
@@ -110,10 +116,7 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost {
 
   step(nowMs: number): void {
     this.#uploads.step(nowMs);
-    if (this.#expected.size > 0 && !this.spool.hasBacklog(this.#route.listener.name)) {
-      for (const file of this.#expected) if (!file.hadPlaceholder) this.setAside(file);
-      this.#expected.clear();
-    }
+    if (this.#expected.size > 0) this.#setOrphansAside();
     if (this.#aside.size > 0) this.#requeue();
     this.placeholders.step(nowMs);
     this.#letters.step();
@@ -142,6 +145,15 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost {
     const passed = this.#barriers.filter(({ number }) => number < oldest);
     this.#barriers = this.#barriers.slice(passed.length);
     for (const { done } of passed) done();
+  }
+
+  /** Once all records are read back, a frame that had no placeholder among them goes behind them. */
+  #setOrphansAside(): void {
+    const { listener, outbox } = this.#route;
+    if (this.spool.hasBacklog(listener.name) || this.spool.hasOtherRecords(listener.name, outbox.spool))
+      return;
+    for (const file of this.#expected) if (!file.hadPlaceholder) this.setAside(file);
+    this.#expected.clear();
   }
 
   #addUnordered(file: FrameFile): void {

@@ -38,7 +38,7 @@ export class SpoolingUpload implements Upload {
     const writer = this.#writer;
     const description = this.#describe(envelope);
     const suits = this.#hasRoomForPointer(envelope) && this.#fits(this.#frame.sizeBytes);
-    if (suits && (yield* writer.writeArriving()) && (yield* writer.finish(description)))
+    if (suits && (yield* writer.writeArriving()) && (yield* this.#finish(description)))
       yield* this.#accept(description);
     else yield* this.#goDirect(writer.handOver()).store(envelope);
   }
@@ -53,7 +53,7 @@ export class SpoolingUpload implements Upload {
       reader: () => new SequenceReader(decode(frame.reader).payload),
     });
     const suits = this.#hasRoomForPointer(envelope) && this.#fits(sizeBytes);
-    if (suits && (yield* writer.writeCopy(decoded)) && (yield* writer.finish(description))) {
+    if (suits && (yield* writer.writeCopy(decoded)) && (yield* this.#finish(description))) {
       frame.skipBuffered();
       return yield* this.#accept(description);
     }
@@ -107,6 +107,12 @@ export class SpoolingUpload implements Upload {
   #goDirect(start: FileReading | undefined): LargeFrameUpload {
     this.#direct = new LargeFrameUpload(this.#frame, this.#subject, this.#isForLetter, start);
     return this.#direct;
+  }
+
+  /** A finished file survives SIGKILL. The connection's earlier frames must too, or its stored frames would have a gap. */
+  #finish(description: FrameDescription): Steps<boolean> {
+    if (this.#frame.context.ackTracker.unconfirmed > 0) this.#frames.saveOutbox();
+    return this.#writer.finish(description);
   }
 
   #accept(description: FrameDescription): Steps {

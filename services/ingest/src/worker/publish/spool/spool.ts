@@ -7,7 +7,7 @@ import type { SpoolProblemKind } from '../../../state/mailbox.ts';
 import { ProblemLog } from '../../../state/problem-log.ts';
 import type { StagingMemory } from '../../../state/worker-memory.ts';
 import { FIRST_PROBE_NUMBER } from '../held-records.ts';
-import type { Outbox } from '../outbox.ts';
+import type { Outbox, SpoolHooks } from '../outbox.ts';
 import { type Disk, describeFault } from './disk.ts';
 import type { FileOrigin } from './file-format.ts';
 import { FileQueue, type QueueHost } from './file-queue.ts';
@@ -195,6 +195,13 @@ export class Spool implements QueueHost, OutboxSpoolHost, FrameFilesHost {
     for (const [spool, name] of this.#attached)
       if (name.listener === listener && spool.isOverflowing) return true;
     return this.#leftovers.some(({ name }: SpoolFile) => name.listener === listener);
+  }
+
+  /** Whether that listener has another outbox than `own` with records to send, as after its outbox has shrunk. */
+  hasOtherRecords(listener: string, own: SpoolHooks | undefined): boolean {
+    return this.#attached
+      .entries()
+      .some(([spool, name]) => name.listener === listener && spool !== own && !spool.isEmpty);
   }
 
   leftoversStalled(listener: string, because: string | undefined): void {
