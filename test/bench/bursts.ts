@@ -62,12 +62,12 @@ export class Bursts {
 
   /** Sends growing bursts, and gives the best rate among them. */
   async #warmUp(seconds: number): Promise<number> {
-    // The first burst also waits for the connections to be accepted, so it does not count as warm-up.
-    let frames = await this.#deliver(FIRST_BURST_FRAMES);
     const leastFrames = Math.min(
       MIN_WARM_UP_FRAMES,
       ENOUGH_WARM_UP_BYTES / this.#burstSetup.workload.payload.length,
     );
+    // The first burst also waits for the connections to be accepted, so it does not count as warm-up.
+    let frames = await this.#deliver(Math.min(FIRST_BURST_FRAMES, leastFrames));
     let bestRate = 0;
     for (let leftSeconds = seconds; leftSeconds > 0 || this.#sent < leastFrames; ) {
       const startMs = performance.now();
