@@ -13,9 +13,11 @@ import {
 } from '../harness/index.ts';
 
 test.each([
-  ['full', 'size=3m', /ENOSPC/],
-  ['read-only', 'size=64m', /EROFS/],
-])('a %s disk is named, pauses the sender, and loses nothing', async (kind, size, error) => {
+  ['full', 'small', 'size=3m', /ENOSPC/],
+  ['full', 'large', 'size=4m', /ENOSPC/],
+  ['read-only', 'small', 'size=64m', /EROFS/],
+  ['read-only', 'large', 'size=64m', /EROFS/],
+])('a %s disk is named, pauses a sender of %s frames, and loses nothing', async (kind, name, size, error) => {
   const nats = await startNats();
   const disk = tempDir().path;
   const listen = '127.0.0.1:0';
@@ -38,9 +40,9 @@ test.each([
   const metrics = async () => (await fetch(`http://${admin}/metrics`)).text();
   await nats.stop();
 
-  const sender = { name: 'a', sent: 20_000 };
+  const sender = { name, sent: 20_000 };
   const peer = await connectPlain(listeners.frames);
-  await peer.write(plainFrames('a', 1, 1000));
+  await peer.write(plainFrames(name, 1, 1000));
   await service.until(
     async () => /^penstock_spooled_frames_total 1000$/m.test(await metrics()),
     'it spooled',
@@ -51,7 +53,7 @@ test.each([
       status: 0,
     });
   }
-  const writing = peer.write(plainFrames('a', 1001, sender.sent - 1000));
+  const writing = peer.write(plainFrames(name, 1001, sender.sent - 1000));
   await service.until(() => error.test(service.stdout), 'the log named the fault');
   expect(await metrics()).toContain('penstock_spool_blocked 1');
 

@@ -16,9 +16,10 @@ export class FileUploads {
   nowMs = 0;
   /** When any upload last began or made progress. */
   progressAtMs = -Infinity;
+  /** Oldest first. */
+  readonly byFile = new Map<FrameFile, FileUpload>();
   readonly #route: Route;
   readonly #spool: Spool;
-  readonly #byFile = new Map<FrameFile, FileUpload>();
   /** Also those that are cancelled and still have to free their room. */
   readonly #stepped = new Set<FileUpload>();
 
@@ -40,15 +41,15 @@ export class FileUploads {
   }
 
   has(file: FrameFile): boolean {
-    return this.#byFile.has(file);
+    return this.byFile.has(file);
   }
 
   /** The file's upload, which begins now if it has none. */
   of(file: FrameFile): FileUpload {
-    const existing = this.#byFile.get(file);
+    const existing = this.byFile.get(file);
     if (existing !== undefined) return existing;
     const upload = new FileUpload(file, this.#spool.frameFiles, this.#route, this.nowMs);
-    this.#byFile.set(file, upload);
+    this.byFile.set(file, upload);
     this.#stepped.add(upload);
     this.progressAtMs = this.nowMs;
     upload.step(this.nowMs);
@@ -57,8 +58,8 @@ export class FileUploads {
 
   /** The file needs no upload any more, or none for now. */
   drop(file: FrameFile): void {
-    const upload = this.#byFile.get(file);
-    this.#byFile.delete(file);
+    const upload = this.byFile.get(file);
+    this.byFile.delete(file);
     upload?.cancel();
     upload?.waiter?.retry();
   }

@@ -161,21 +161,26 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost {
     this.#newestUnordered = Math.max(this.#newestUnordered, file.name.number);
   }
 
-  /** Uploads the oldest frame that is set aside, and then gives it a new placeholder. */
+  /**
+   * Uploads the oldest frame that is set aside. Any whose upload is done gets a new placeholder, since its object may
+   * hold the room that the oldest waits for.
+   */
   #requeue(): void {
-    for (const file of this.#aside) {
-      const upload = file.state === 'sent' ? undefined : this.#uploads.of(file);
-      if (upload?.outcome === 'damaged') this.spool.frameFiles.damaged(file);
-      if (upload === undefined || file.state === 'sent' || upload.outcome === 'stored') {
-        this.finished(file);
-        continue;
-      }
-      if (upload.outcome === undefined) return;
-      const frame = upload.description as FrameDescription;
-      const envelope = placeholderEnvelope(frame, file.text);
-      if (!this.#route.outbox.publish(envelope, frame.sequence, NO_PAYLOAD, 0, this.#requeuer)) return;
-      this.#aside.delete(file);
-      this.placeholderWritten(file);
+    for (const [file, { outcome, description }] of this.#uploads.byFile) {
+      if (outcome === undefined || !this.#aside.has(file)) continue;
+      if (outcome === 'damaged') this.spool.frameFiles.damaged(file);
+      if (outcome === 'stored' || file.state === 'sent') this.finished(file);
+      else if (!this.#writePlaceholder(file, description as FrameDescription)) return;
     }
+    const [oldest] = this.#aside;
+    if (oldest !== undefined) this.#uploads.of(oldest);
+  }
+
+  #writePlaceholder(file: FrameFile, frame: FrameDescription): boolean {
+    const envelope = placeholderEnvelope(frame, file.text);
+    if (!this.#route.outbox.publish(envelope, frame.sequence, NO_PAYLOAD, 0, this.#requeuer)) return false;
+    this.#aside.delete(file);
+    this.placeholderWritten(file);
+    return true;
   }
 }
