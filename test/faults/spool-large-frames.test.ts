@@ -1,9 +1,7 @@
 // Frames and dead letters that do not fit one message, on listeners that have a spool.
 import { randomBytes } from 'node:crypto';
 import { readdirSync, readFileSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
-import { isDeepStrictEqual } from 'node:util';
 import { crc32 } from 'node:zlib';
-import { jetstreamManager } from '@nats-io/jetstream';
 import { Consumer } from '@penstock/client';
 import { pack } from 'msgpackr';
 import { expect, test } from 'vitest';
@@ -26,7 +24,7 @@ import {
 import { audit, flawless } from './audit.ts';
 import { connectionsOf, metricReaches } from './probes.ts';
 import { LARGE_EVERY, payloadOf, plainFrames } from './senders.ts';
-import { allSaved, FRAMES, outage, sendAll, spooling } from './spool-setup.ts';
+import { allSaved, emptied, FRAMES, outage, sendAll, spooling } from './spool-setup.ts';
 import { killWorker, WITH_FAULT_INJECTOR } from './worker-faults.ts';
 
 const MIB = 1 << 20;
@@ -34,7 +32,6 @@ const DEAD = 'INGEST_DEAD';
 const FRAME_FILE = /\.frame$/;
 const EXIT_0 = { status: 0, signal: null };
 
-const emptied = (service, files) => service.until(() => files().length === 0, 'the spool was empty');
 const hashesOf = (nats, subject) =>
   withConnection(nats, async (connection) =>
     (await storedFrames(connection, subject)).map(({ hash }) => hash),
@@ -46,12 +43,6 @@ async function readLetters(nats, count) {
   for await (const letter of consumer) if (hashes.push(sha256(await letter.bytes())) === count) break;
   return hashes;
 }
-
-const updateStream = (nats, stream, change) =>
-  withConnection(nats, async (connection) =>
-    (await jetstreamManager(connection)).streams.update(stream, change),
-  );
-const limitBucket = (nats, maxBytes) => updateStream(nats, 'OBJ_INGEST_LARGE', { max_bytes: maxBytes });
 
 test('an outage pauses no sender of large frames, and SIGTERM loses none, though the listeners then change', async () => {
   const listeners = [
@@ -100,6 +91,19 @@ test('SIGTERM on a slow link keeps the large frames that are being uploaded, and
   await emptied(await startService({ ...config, nats: { servers: [nats.url] } }), files);
   expect(await audit(nats, senders)).toEqual(senders.map(flawless));
   expect(await withConnection(nats, bucketContent)).toEqual({ objects: 5, strayChunks: 0 });
+});
+
+test('a link that works, but is slower than the sender, does not pause it', async () => {
+  const nats = await startNats();
+  const link = await startSlowLink(Number(new URL(nats.url).port), 1_000_000);
+  const { service, files } = await spooling(link);
+  const sender = await sendAll(service.address(), 'large-a', 12 * LARGE_EVERY);
+  await allSaved(service, sender.sent);
+  expect(files(FRAME_FILE).length).toBeGreaterThan(6);
+
+  link.bytesPerSecond = 1e9;
+  await emptied(service, files);
+  expect(await audit(nats, [sender])).toEqual([flawless(sender)]);
 });
 
 test('a dead worker and then SIGKILL lose no finished large frame, and an unfinished one is deleted', async () => {
@@ -272,63 +276,6 @@ test('frames that the spool cannot hold, alone or together, go straight to the b
   expect((await hashesOf(nats, 'ingest.frames')).sort()).toEqual(payloads.map(sha256).sort());
   expect(await hashesOf(nats, 'ingest.whole')).toEqual([sha256(payloads[3])]);
   await emptied(service, files);
-});
-
-test('a full bucket pauses only the senders of large frames, and SIGTERM keeps their frames', async () => {
-  const nats = await startNats();
-  const { service, config, files } = await spooling(nats, { drainTimeout: '2s' });
-  await limitBucket(nats, 2 * MIB);
-  const peer = await connectPlain(service.address());
-  const large = { name: 'large-a', sent: 2 * LARGE_EVERY + 10 };
-  await peer.write(plainFrames(large.name, 1, large.sent));
-  await service.waitForLog(/bucket INGEST_LARGE is full/);
-  const small = await sendAll(service.address(), 'small', 100);
-  await waitForMessages(nats, 2 * LARGE_EVERY - 1 + small.sent);
-  expect(await service.stop()).toEqual(EXIT_0);
-
-  await limitBucket(nats, 8 * MIB);
-  await emptied(await startService(config), files);
-  expect(await audit(nats, [large, small])).toEqual([large, small].map(flawless));
-});
-
-test('a restart uses the objects that were uploaded already, so a bucket needs no room for them twice', async () => {
-  const nats = await startNats();
-  const { service, config, files } = await spooling(nats);
-  const limitStream = (maxMessages) =>
-    updateStream(nats, 'INGEST', { max_msgs: maxMessages, discard: 'new' });
-  await Promise.all([limitBucket(nats, 2.5 * MIB), limitStream(10)]);
-  const sender = await sendAll(service.address(), 'large-a', 2 * LARGE_EVERY + 1);
-  const whole = { objects: 2, strayChunks: 0 };
-  await service.until(
-    async () => isDeepStrictEqual(await withConnection(nats, bucketContent), whole),
-    'two objects',
-  );
-  expect(await service.stop()).toEqual(EXIT_0);
-  expect(files(FRAME_FILE)).toHaveLength(2);
-
-  await limitStream(-1);
-  await emptied(await startService(config), files);
-  expect(await audit(nats, [sender])).toEqual([flawless(sender)]);
-  expect(await withConnection(nats, bucketContent)).toEqual(whole);
-});
-
-test('a spooled frame that the bucket can never hold becomes a dead letter', async () => {
-  const { nats, service, config, files } = await outage();
-  const sender = await sendAll(service.address(), 'large-a', LARGE_EVERY + 1);
-  await service.stop();
-  await nats.start();
-  await limitBucket(nats, MIB);
-
-  await emptied(await startService(config), files);
-  expect(await audit(nats, [sender])).toEqual([{ ...flawless(sender), stored: LARGE_EVERY }]);
-  const [{ headers, data }] = await waitForMessages(nats, 1, DEAD);
-  const payload = payloadOf(sender.name, LARGE_EVERY);
-  expect(headers).toMatchObject({
-    'Penstock-Complete': 'false',
-    'Penstock-Size': String(payload.length),
-    'Penstock-Reason': expect.stringMatching(/too large for the bucket/),
-  });
-  expect(data.length > 500_000 && payload.startsWith(data.toString())).toBe(true);
 });
 
 test('files of format version 1 are sent, and a later version is left alone', async () => {

@@ -1,6 +1,7 @@
 // What the tests of the spool share: a service whose NATS has just stopped, and senders for it.
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
+import { jetstreamManager, type StreamUpdateConfig } from '@nats-io/jetstream';
 import {
   connectPlain,
   type NatsServer,
@@ -10,6 +11,7 @@ import {
   startNats,
   startService,
   tempDir,
+  withConnection,
 } from '../harness/index.ts';
 import { metricReaches } from './probes.ts';
 import { type Numbered, plainFrames } from './senders.ts';
@@ -70,4 +72,22 @@ export async function sendAll(address: string, name: string, sent: number): Prom
 export async function allSaved(service: Service, frames: number): Promise<void> {
   await metricReaches(service, 'penstock_frames_received_total', frames);
   await metricReaches(service, 'penstock_frames_unconfirmed', 0);
+}
+
+export async function emptied(service: Service, files: SpoolSetup['files']): Promise<void> {
+  await service.until(() => files().length === 0, 'the spool was empty');
+}
+
+export async function updateStream(
+  nats: NatsServer,
+  stream: string,
+  change: Partial<StreamUpdateConfig>,
+): Promise<void> {
+  await withConnection(nats, async (connection) =>
+    (await jetstreamManager(connection)).streams.update(stream, change),
+  );
+}
+
+export function limitBucket(nats: NatsServer, maxBytes: number): Promise<void> {
+  return updateStream(nats, 'OBJ_INGEST_LARGE', { max_bytes: maxBytes });
 }

@@ -1,17 +1,9 @@
 // Soak scenario: the service starts on a spool with more large frames than the bucket has room for. They may hold up
 // the listener's other frames for only a minute, and none may be lost.
-import { jetstreamManager } from '@nats-io/jetstream';
 import { type Account, audit } from '../faults/audit.ts';
 import { LARGE_EVERY } from '../faults/senders.ts';
-import { sendAll } from '../faults/spool-setup.ts';
-import {
-  countMessages,
-  type NatsServer,
-  startNats,
-  startService,
-  tempDir,
-  withConnection,
-} from '../harness/index.ts';
+import { limitBucket, sendAll } from '../faults/spool-setup.ts';
+import { countMessages, startNats, startService, tempDir } from '../harness/index.ts';
 import { exactly, type Figure, sum, under } from './scenario.ts';
 
 const SENDERS = 4;
@@ -75,10 +67,4 @@ export async function fullBucket(resources: AsyncDisposableStack): Promise<Figur
       SENDERS * LARGE_PER_SENDER - FITTING_FRAMES,
     ),
   ];
-}
-
-async function limitBucket(nats: NatsServer, maxBytes: number): Promise<void> {
-  await withConnection(nats, async (connection) =>
-    (await jetstreamManager(connection)).streams.update('OBJ_INGEST_LARGE', { max_bytes: maxBytes }),
-  );
 }

@@ -128,6 +128,8 @@ export interface SpoolSnapshot {
   readonly blockedBecause?: string | undefined;
   /** Set while NATS does not take the frames that a removed listener left: the cause and what to do. */
   readonly leftoversStalledBecause?: string | undefined;
+  /** Set while the bucket does not take large frames: the cause and what to do. */
+  readonly bucketStalledBecause?: string | undefined;
   /** Set while the spool takes frames and NATS can store none: why NATS cannot. */
   readonly spoolingBecause?: string | undefined;
 }

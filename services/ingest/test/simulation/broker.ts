@@ -1,8 +1,8 @@
 // The simulation's model of JetStream.
 import assert from 'node:assert/strict';
 import { parseBatch } from '@penstock/protocol';
-import { FileUpload } from '../../src/worker/frames/spooled/file-upload.ts';
 import { readRecord } from '../../src/worker/publish/publish-record.ts';
+import { ModelBucket } from './bucket.ts';
 
 export const MAX_PAYLOAD_BYTES = 1500;
 const NOTHING = Buffer.alloc(0);
@@ -19,13 +19,6 @@ export class Broker {
   messages = new Map();
   letters = new Map();
   chunks = new Map();
-  objects = new Map();
-  /** The uploads of spooled frames, by nuid. Only they can start again when their chunks are lost. */
-  #fileUploads = new Set();
-  /** The names of the objects whose pointers are confirmed. */
-  #recorded = new Set();
-  #isBucketFull = false;
-  #waitingForRoom = [];
   #chance;
   #faults;
   #writes = [];
@@ -36,6 +29,7 @@ export class Broker {
   constructor(chance, faults) {
     this.#chance = chance;
     this.#faults = faults;
+    this.bucket = new ModelBucket(chance, faults, this.chunks);
   }
 
   /** The bytes are read only later, as a socket's queue would. */
@@ -48,48 +42,12 @@ export class Broker {
     if (this.isUp) this.#writes.push({ bytes: NOTHING, copy: NOTHING, flushed: done });
   }
 
-  bucket = {
-    isFull: false,
-    chunkSubject: (nuid) => `$O.B.C.${nuid}`,
-    complete: async (name, { nuid, sizeBytes }) => {
-      if (this.#chance.happens(this.#fileUploads.has(nuid) ? this.#faults.lostChunk : 0)) return undefined;
-      const bytes = Buffer.concat(this.chunks.get(`$O.B.C.${nuid}`).map(({ payload }) => payload));
-      if (!this.objects.has(name)) this.objects.set(name, bytes);
-      return { bucket: 'B', name, size: sizeBytes, digest: '' };
-    },
-    resume: async (name) => {
-      if (this.#recorded.has(name)) return 'stored';
-      const bytes = this.objects.get(name);
-      return bytes && { bucket: 'B', name, size: bytes.length, digest: '' };
-    },
-    readChunk: async (sequence) =>
-      [...this.chunks.values()].flat().find((each) => each.sequence === sequence).payload,
-    reserve: async (nuid, _sizeBytes, holder) => {
-      if (holder.isForLetter) return true;
-      if (holder instanceof FileUpload) this.#fileUploads.add(nuid);
-      if (this.#isBucketFull) {
-        this.bucket.isFull = true;
-        await new Promise((resolve) => this.#waitingForRoom.push(resolve));
-      }
-      return true;
-    },
-    discard: async () => {},
-    recordPointer: (name) => this.#recorded.add(name),
-    remove: (name) => this.objects.delete(name),
-  };
-
-  setBucketFull(isFull) {
-    this.#isBucketFull = isFull;
-    if (isFull) return;
-    this.bucket.isFull = false;
-    for (const resolve of this.#waitingForRoom.splice(0)) resolve();
-  }
-
   /** What was written may or may not have arrived, and no ack comes. */
   disconnect(isWriterAlive) {
     const writes = this.#writes.splice(0);
     for (const { copy } of writes.slice(0, this.#chance.below(writes.length + 1))) this.#handle(copy);
     this.#acks = [];
+    if (!isWriterAlive) this.bucket.writerDied();
     if (isWriterAlive) for (const { done } of writes) done?.();
   }
 
@@ -145,6 +103,7 @@ export class Broker {
     const stream = subject.startsWith('ingest-dead.') ? this.letters : this.messages;
     if (stream === this.messages && messageBytes > this.streamLimitBytes)
       return { kind: 'too-large', because: 'too large' };
+    if (headers.has('Penstock-Object')) this.bucket.consumed(JSON.parse(payload).name);
     if (!stream.has(headers.get('Nats-Msg-Id'))) stream.set(headers.get('Nats-Msg-Id'), record);
     return ++this.#sequence;
   }
@@ -152,7 +111,7 @@ export class Broker {
   /** All the bytes that a dead letter keeps. */
   bytesOf({ headers, payload }) {
     const pointer = headers.get('Penstock-Object-Pointer');
-    return pointer === undefined ? payload : this.objects.get(JSON.parse(pointer).name);
+    return pointer === undefined ? payload : this.bucket.objects.get(JSON.parse(pointer).name);
   }
 
   /** `[sequence, payload]` of each stored frame whose id has that prefix, in the stream's order. */
@@ -169,7 +128,8 @@ export class Broker {
       }
       if (!id.startsWith(idPrefix)) continue;
       const [first, last = first] = id.slice(idPrefix.length).split('-').map(Number);
-      if (headers.has('Penstock-Object')) frames.push([first, this.objects.get(JSON.parse(payload).name)]);
+      if (headers.has('Penstock-Object'))
+        frames.push([first, this.bucket.objects.get(JSON.parse(payload).name)]);
       else if (!headers.has('Penstock-Pack')) frames.push([first, payload]);
       else {
         let at = 0;

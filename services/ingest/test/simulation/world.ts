@@ -119,7 +119,7 @@ export class World {
       assert(step < MAX_STEPS, 'the run never came to rest');
       if (step === STEPS_WITH_FAULTS) for (const name in this.faults) this.faults[name] = 0;
       if (step === STEPS_WITH_FAULTS) this.disk.isFull = false;
-      if (step === STEPS_WITH_FULL_BUCKET) this.broker.setBucketFull(false);
+      if (step === STEPS_WITH_FULL_BUCKET) this.broker.bucket.removeLimits();
       if (step === STEPS_WITH_UNCOVERED) this.broker.uncoveredSubject = undefined;
       const counts = this.plainSenders.map((sender) => sender.acceptedCount);
       try {
@@ -147,7 +147,7 @@ export class World {
       if (this.#drain === 'asking') engine.drain();
       else engine.resetConnections();
     } else if (chance.happens(faults.fullDisk)) this.disk.isFull = !this.disk.isFull;
-    else if (chance.happens(faults.fullBucket)) broker.setBucketFull(chance.happens(0.5));
+    else if (chance.happens(faults.fullBucket)) broker.bucket.setClosed(chance.happens(0.5));
     else if (chance.happens(faults.death)) {
       if (chance.happens(0.5)) throw DEATH;
       this.#storesToLive = chance.below(6);

@@ -87,7 +87,7 @@ function forDisplay(problem: Problem): HintedProblem {
 
 function spoolTrouble(spool: SpoolSnapshot, notReadyBecause: string | undefined): Finding[] {
   const { bytes, unsentBytes, maxBytes, ageMs, damagedBytes, blockedBecause, spoolingBecause } = spool;
-  const { leftoversStalledBecause } = spool;
+  const { leftoversStalledBecause, bucketStalledBecause } = spool;
   const fill = `The spool is ${Math.floor((bytes / maxBytes) * 100)}% full. Its ${unsentBytes.toLocaleString('en-US')} unsent bytes`;
   const findings: Finding[] = [];
   if (blockedBecause !== undefined) {
@@ -99,6 +99,9 @@ function spoolTrouble(spool: SpoolSnapshot, notReadyBecause: string | undefined)
       title: 'NATS stores nothing, so frames go to disk',
       detail: `${cause}${fill} are sent once NATS is back. Senders that wait for an acknowledgement get none until then.`,
     });
+  } else if (ageMs >= SPOOL_BACKLOG_MS && bucketStalledBecause !== undefined) {
+    const detail = `${fill} wait because ${bucketStalledBecause}.`;
+    findings.push({ level: 'error', title: 'Large frames wait on disk', detail });
   } else if (ageMs >= SPOOL_BACKLOG_MS && leftoversStalledBecause === undefined) {
     findings.push(warning('Frames wait on disk', `${fill} are sent as fast as NATS takes them.`));
   }
@@ -184,7 +187,7 @@ function whyWaitingForNats(
   if (!usesSpool) return `${cause}, and this listener does not use a spool. ${effect}`;
   if (spool?.blockedBecause !== undefined) return `${cause}, and the spool is blocked. ${effect}`;
   const acks = protocol === 'mqtt' ? ' A client that is owed too many acknowledgements waits too.' : '';
-  return `${cause}, and a frame that is too large for one NATS message cannot be spooled.${acks} ${effect}`;
+  return `${cause}, and a large frame that the spool cannot hold needs NATS.${acks} ${effect}`;
 }
 
 function backpressure(listener: ListenerSnapshot, snapshot: Snapshot): Finding[] {

@@ -160,7 +160,7 @@ export class ObjectSweeper {
       this.#warn(
         `large frames wait while the bucket ${this.#layout.bucket} keeps objects whose pointers have not been seen ` +
           `(${nuids.length}, such as the one whose name ends in ${nuids[0]}); they stay for up to 30 days, since an ` +
-          'outbox or a spool may hold their pointers; if none does, delete them',
+          'outbox or a spool may hold their pointers; delete them only while no process has unconfirmed or spooled frames',
       );
     }
   }

@@ -5,6 +5,7 @@ import { Gauge } from '../../state/counters.ts';
 import type { SpoolProblemKind } from '../../state/mailbox.ts';
 import type { SpoolSnapshot } from '../../state/service-view.ts';
 import type { RunningListeners } from '../running-listeners.ts';
+import { stallOf } from '../snapshot.ts';
 import type { WorkerHandle } from '../worker-handle.ts';
 
 const RECOVERED: Readonly<Record<SpoolProblemKind, string>> = {
@@ -83,6 +84,7 @@ export class SpoolMonitor {
       damagedBytes: this.#sum(Gauge.SpoolDamagedBytes),
       blockedBecause: this.blockedBecause,
       leftoversStalledBecause: this.#problems.leftovers.values().next().value,
+      bucketStalledBecause: stallOf(this.#workers, 'large frames'),
       spoolingBecause: this.takesFrames ? outage : undefined,
     };
   }

@@ -164,7 +164,11 @@ export class LargeFrameUpload implements Upload, LeaseHolder, Evictable {
     const { maxFrameBytes, bucketBytes, parts } = this.#frame.context.route;
     const guessBytes = Math.min(maxFrameBytes, Math.floor(bucketBytes * UNKNOWN_SIZE_SHARE));
     this.#reservedBytes = this.#chunks.storedBytes(sizeBytes < Infinity ? sizeBytes : guessBytes);
-    return yield* this.#frame.waitFor(parts.bucket.reserve(this.#chunks.nuid, this.#reservedBytes, this));
+    const isGranted = yield* this.#frame.waitFor(
+      parts.bucket.reserve(this.#chunks.nuid, this.#reservedBytes, this),
+    );
+    if (!isGranted && this.isForLetter) parts.bucket.warnOfCutLetter();
+    return isGranted;
   }
 
   /** The bytes for a letter's body leave the pipe only once the bucket has them, so no failure can lose them. */

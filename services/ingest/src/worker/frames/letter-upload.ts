@@ -35,7 +35,10 @@ export class LetterUpload implements LeaseHolder, Evictable {
     const { bucket } = this.#route.parts;
     const { header = new Uint8Array(0), sizeBytes } = bytes;
     const reservedBytes = chunks.storedBytes(header.length) + chunks.storedBytes(sizeBytes);
-    if (!(yield* waitFor(bucket.reserve(chunks.nuid, reservedBytes, this), this.#owner))) return undefined;
+    if (!(yield* waitFor(bucket.reserve(chunks.nuid, reservedBytes, this), this.#owner))) {
+      bucket.warnOfCutLetter();
+      return undefined;
+    }
     yield* chunks.sendCopy(header.length, () => new SequenceReader(header));
     yield* chunks.sendCopy(sizeBytes, bytes.reader);
     if (!chunks.hasFailed) return yield* waitFor(chunks.completeForLetter(idPrefix + sequence), this.#owner);

@@ -49,6 +49,8 @@ export class Publisher {
   fatalLineBytes = Infinity;
   /** The records from this number on are not sent yet. */
   sendLimit = Infinity;
+  /** Set while that limit counts as a stall. */
+  limitedBecause: string | undefined = undefined;
   /** By record number: the publishes that are sent in place of those records. Whoever adds one also deletes it. */
   readonly substitutes = new Map<number, Buffer>();
   readonly #recordTable: RecordTable;
@@ -383,7 +385,7 @@ export class Publisher {
 
   #report(): void {
     const heldBecause = this.held.isEmpty ? undefined : this.held.stalledBecause;
-    const because = this.#blockedBecause ?? this.#failure?.because ?? heldBecause;
+    const because = this.#blockedBecause ?? this.#failure?.because ?? heldBecause ?? this.limitedBecause;
     if (because === this.#reportedBecause) return;
     this.#reportedBecause = because;
     this.#host.stalled(because);

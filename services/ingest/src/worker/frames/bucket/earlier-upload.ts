@@ -7,7 +7,7 @@ import { type BucketLayout, readDescription, trackedObject } from '../../../nats
 /** `stored`: the object's pointer is in a stream, or was. */
 export type EarlierUpload = ObjectPointer | 'stored' | undefined;
 
-/** Gives the object if it is whole. If not, no pointer to it was ever sent, and its remains are purged. */
+/** Gives the object if it is whole. If not, its remains are purged. */
 export async function reviewEarlierUpload(
   manager: JetStreamManager,
   layout: BucketLayout,
@@ -22,7 +22,9 @@ export async function reviewEarlierUpload(
     streams.info(stream, { subjects_filter: chunkSubject }),
     streams.purge(stream, { filter: layout.leaseSubject(nuid, '*') }),
   ]);
-  const description = message === null ? undefined : readDescription(message);
+  const found = message === null ? undefined : readDescription(message);
+  // A stock client deletes an object by rewriting its description.
+  const description = found?.deleted === true ? undefined : found;
   if (description !== undefined && trackedObject(description) !== undefined) return 'stored';
   if (description?.chunks === (state.subjects?.[chunkSubject] ?? 0))
     return { bucket, name, size: Number(description.size), digest: String(description.digest) };

@@ -8,6 +8,7 @@ import {
   POINTER_WAIT_MS,
   paddedBase64Url,
   pendingMetadata,
+  readDescription,
   relationOf,
   replaceMessage,
 } from '../../../nats/bucket-layout.ts';
@@ -62,6 +63,8 @@ export interface Bucket {
   recordPointer(name: string, subject: string, sequence: number): void;
   /** Removes an object whose pointer will never be stored. */
   remove(name: string): void;
+  /** A dead letter got no room, and has given up its object. */
+  warnOfCutLetter(): void;
 }
 
 export interface ObjectStoreEvents {
@@ -192,7 +195,7 @@ export class ObjectStore implements Bucket {
       const stream = found.config.name;
       const descriptionSubject = this.#layout.descriptionSubject(name);
       const stored = await streams.getMessage(this.#layout.stream, { last_by_subj: descriptionSubject });
-      if (stored === null) {
+      if (stored === null || readDescription(stored).deleted === true) {
         return this.#events.warn(
           `message ${sequence} of the stream ${stream} points to the object ${name}, which is gone; unless an ` +
             "earlier copy was read, that frame is lost, so keep the bucket's max age above twice the longest outage",
@@ -217,6 +220,13 @@ export class ObjectStore implements Bucket {
     );
   }
 
+  warnOfCutLetter(): void {
+    this.#events.warn(
+      `the bucket ${this.#layout.bucket} is unavailable or has no room to spare, so a dead letter keeps only the start ` +
+        `of its frame; replay or delete dead letters, or raise the max_bytes of the stream ${this.#layout.stream}`,
+    );
+  }
+
   /** Resolves once what `recordPointer` and `remove` began is done. */
   async idle(): Promise<void> {
     while (this.#background.size > 0) await Promise.all(this.#background);
@@ -225,10 +235,6 @@ export class ObjectStore implements Bucket {
   /** It does not queue, since the upload at the head of the queue may wait for a full bucket. */
   async #reserveForLetter(nuid: string, lease: UploadLease): Promise<boolean> {
     if (await lease.acquire(async (): Promise<void> => {})) return true;
-    this.#events.warn(
-      `the bucket ${this.#layout.bucket} is unavailable or has no room to spare, so a dead letter keeps only the start ` +
-        `of its frame; replay or delete dead letters, or raise the max_bytes of the stream ${this.#layout.stream}`,
-    );
     await this.#release(nuid);
     return false;
   }
@@ -237,7 +243,7 @@ export class ObjectStore implements Bucket {
     const { bucket, stream } = this.#layout;
     const [cause, remedy] =
       shortage === 'full'
-        ? ['is full', 'let consumers catch up']
+        ? ['is full', 'let consumers catch up, and replay or delete large dead letters']
         : ['has its room reserved by uploads in progress', 'those that are silent for evictAfter are closed'];
     this.#stalled(
       'room',

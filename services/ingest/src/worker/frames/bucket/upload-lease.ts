@@ -13,7 +13,7 @@ const MAX_POLL_MS = 500;
 export const BUCKET_HEADROOM_BYTES = 4096;
 
 /** Dead letters may stay for ever, so their objects leave this share of the bucket to good frames. */
-const SPARED_SHARE = 1 / 4;
+export const SPARED_SHARE = 1 / 4;
 /** How often a dead letter asks for room that uploads in progress have reserved. That takes a few seconds. */
 const LETTER_ROUNDS = 16;
 

@@ -17,7 +17,8 @@ import type { FrameDescription, LetterDescription } from './placeholder.ts';
 
 const FIRST_RETRY_MS = 1000;
 const MAX_RETRY_MS = 60_000;
-/** After this many failures, a dead letter does without its object, and a frame no longer holds up others. */
+const MAX_LETTER_RETRY_MS = 5000;
+/** After this many failures, a dead letter may do without its object, and a frame no longer holds up others. */
 const PATIENT_FAILURES = 4;
 
 type Description = FrameDescription | LetterDescription;
@@ -38,6 +39,11 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
   waiter: Retrier | undefined = undefined;
   /** A message may have gone to NATS that points to the object, so only the sweeper may remove it. */
   isReferenced = false;
+  /** The bucket has room reserved for it, or has its object. */
+  holdsRoom = false;
+  /** For a dead letter: whether it may go on waiting for the bucket, rather than keep only its start. */
+  mayWait: (() => boolean) | undefined = undefined;
+  readonly startedAtMs: number;
   /** When it began, got its room, or sent a chunk. */
   progressAtMs: number;
   readonly #route: Route;
@@ -54,7 +60,7 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
 
   constructor(file: FrameFile, files: FrameFiles, route: Route, nowMs: number) {
     this.isForLetter = file.name.kind === 'letter';
-    this.progressAtMs = nowMs;
+    this.startedAtMs = this.progressAtMs = nowMs;
     this.#route = route;
     this.#files = files;
     this.#earlier = file.upload;
@@ -62,8 +68,8 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
     this.#steps = this.#run();
   }
 
-  get hasFailed(): boolean {
-    return this.#failures > 0;
+  get sentBytes(): number {
+    return this.#chunks?.sizeBytes ?? 0;
   }
 
   get keepsFailing(): boolean {
@@ -84,6 +90,7 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
   /** Frees what the bucket has of it. Go on calling `step` until there is an outcome. */
   cancel(): void {
     this.#isCancelled = true;
+    this.#forgetUnreferenced();
     if (this.outcome === undefined) this.#chunks?.fail();
     else this.#removeUnreferenced();
   }
@@ -125,15 +132,21 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
     while (!this.#isCancelled) {
       const outcome = yield* this.#attempt(this.description);
       if (outcome !== undefined) return outcome;
+      this.holdsRoom = false;
       this.#failures++;
-      if (this.#isCancelled || (this.isForLetter && this.keepsFailing)) break;
+      if (this.#isCancelled) break;
+      if (this.isForLetter && this.keepsFailing && !this.mayWait?.()) {
+        this.#route.parts.bucket.warnOfCutLetter();
+        break;
+      }
       if (!this.isForLetter) {
         const message =
           "the bucket refused or lost a part of a large frame, or the upload took over half of the bucket's max age; " +
           'it starts again from the spool';
         this.#files.delayed(this.#reading.file, message);
       }
-      yield* sleep(backoffMs(this.#failures, FIRST_RETRY_MS, MAX_RETRY_MS), this.#route, this);
+      const maxMs = this.isForLetter ? MAX_LETTER_RETRY_MS : MAX_RETRY_MS;
+      yield* sleep(backoffMs(this.#failures, FIRST_RETRY_MS, maxMs), this.#route, this);
     }
     return 'no-room';
   }
@@ -149,7 +162,7 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
       this.#route.parts.bucket.resume(name, earlier.nuid, ageMs, this.#plan(description)),
       this,
     );
-    this.isReferenced = found !== undefined;
+    this.isReferenced = this.holdsRoom = found !== undefined;
     return found;
   }
 
@@ -165,6 +178,7 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
       this,
     );
     if (!hasRoom && this.isForLetter) return undefined;
+    this.holdsRoom = hasRoom;
     this.#hasProgressed = true;
     const isSound = hasRoom && (yield* this.#reading.sendTo(chunks));
     if (!isSound || chunks.hasFailed) {
@@ -190,11 +204,17 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
   /** The pointer is still not stored, and its object might now expire before it. */
   #startAgain(): void {
     if (this.#isCancelled || this.outcome === undefined) return;
+    this.#forgetUnreferenced();
     this.#removeUnreferenced();
     this.outcome = undefined;
-    this.isReferenced = false;
+    this.isReferenced = this.holdsRoom = false;
     this.#steps = this.#run();
     this.retry();
+  }
+
+  /** No later upload may take over an object that is about to be removed. */
+  #forgetUnreferenced(): void {
+    if (!this.isReferenced) this.#files.noteUpload(this.#reading.file, undefined);
   }
 
   #removeUnreferenced(): void {

@@ -8,8 +8,9 @@ import { FileUpload } from './file-upload.ts';
 
 /** How many files of a backlog are uploaded at once. More would only take the bucket's room sooner. */
 export const PARALLEL_UPLOADS = 4;
-/** An upload that makes no progress for this long is slow, and its connection no longer waits for it. */
-export const SLOW_AFTER_MS = 1000;
+/** A connection waits for its upload this long, plus the time that the bytes sent so far need at that rate (25 MB/s). */
+const PROMPT_MS = 200;
+const PROMPT_BYTES_PER_MS = 25_000;
 
 export class FileUploads {
   /** The time of the last step. */
@@ -66,7 +67,7 @@ export class FileUploads {
 
   /**
    * Uploads the file, and pauses the connection for as long as NATS keeps up. So a healthy upload delays no other
-   * connection, and a fast sender does not fill the spool. A full bucket also pauses only the senders that need it.
+   * connection, and a fast sender does not fill the spool.
    */
   *uploadWhilePrompt(file: FrameFile, waiter: Retrier): Steps {
     if (!this.#route.outbox.isLinkUp || this.#spool.isDraining) return;
@@ -81,14 +82,13 @@ export class FileUploads {
     for (const upload of this.#stepped) {
       upload.step(nowMs);
       this.progressAtMs = Math.max(this.progressAtMs, upload.progressAtMs);
-      if (!this.#isWorthWaitingFor(upload)) upload.waiter?.retry();
+      if (upload.waiter !== undefined && !this.#isWorthWaitingFor(upload)) upload.waiter.retry();
       if (upload.isOver) this.#stepped.delete(upload);
     }
   }
 
-  #isWorthWaitingFor({ outcome, hasFailed, progressAtMs }: FileUpload): boolean {
-    if (outcome !== undefined || hasFailed || !this.#route.outbox.isLinkUp || this.#spool.isDraining)
-      return false;
-    return this.isBucketFull || this.nowMs - progressAtMs < SLOW_AFTER_MS;
+  #isWorthWaitingFor({ outcome, startedAtMs, sentBytes }: FileUpload): boolean {
+    if (outcome !== undefined || !this.#route.outbox.isLinkUp || this.#spool.isDraining) return false;
+    return this.nowMs - startedAtMs < PROMPT_MS + sentBytes / PROMPT_BYTES_PER_MS;
   }
 }

@@ -16,6 +16,14 @@ import { FILE_HEADER, pointerRecord } from './placeholder.ts';
  * half of that to free the room of a dead process's uploads.
  */
 const FULL_BUCKET_MS = 60_000;
+/** After this long, the later frames give their room back, since their pointers cannot be sent first. */
+const TAKE_ROOM_AFTER_MS = 500;
+/** The sweeper frees a full bucket within a few seconds, if consumers keep up. A longer wait is a stall. */
+const STALL_AFTER_MS = 5000;
+
+const STALLED =
+  'frames wait in the spool behind a large frame for which the bucket has no room; let consumers catch up, replay or ' +
+  "delete large dead letters, or raise the bucket's max_bytes";
 
 const SET_ASIDE: Reason = {
   code: 'overloaded',
@@ -25,6 +33,8 @@ const SET_ASIDE: Reason = {
 export interface PlaceholdersHost {
   /** Whether some frames are set aside and wait for their upload. */
   readonly hasFramesAside: boolean;
+  /** The oldest placeholder that waits gets no room in the bucket. */
+  needsRoom(file: FrameFile): void;
   /** The file has no placeholder any more, and is still to be sent. */
   setAside(file: FrameFile): void;
   /** The file has a placeholder in the outbox. */
@@ -43,6 +53,12 @@ interface Placeholder {
   withdrawal?: 'duplicate' | 'lost' | 'aside' | 'too-large';
 }
 
+/** The placeholder that waits for room in the bucket. */
+interface Blocked {
+  readonly record: number;
+  readonly sinceMs: number;
+}
+
 export class Placeholders {
   /** Some placeholder waits for its upload. */
   isWaiting = false;
@@ -54,8 +70,7 @@ export class Placeholders {
   readonly #byRecord = new Map<number, Placeholder>();
   /** Each file's first placeholder. A worker's death can leave copies of it, which are not sent. */
   readonly #files = new Map<FrameFile, number>();
-  /** The placeholder that waits for room in the bucket, and since when. */
-  #blocked: { readonly record: number; readonly sinceMs: number } | undefined = undefined;
+  #blocked: Blocked | undefined = undefined;
 
   constructor(route: Route, spool: Spool, uploads: FileUploads, host: PlaceholdersHost) {
     this.#route = route;
@@ -109,22 +124,35 @@ export class Placeholders {
     const { recordTable, publisher } = this.#route.outbox;
     let sendLimit = Infinity;
     let activeCount = 0;
+    // Room goes to the frames in their order. Otherwise later ones could hold the room that an earlier one waits for.
+    let allHoldRoom = true;
+    let blocked: Blocked | undefined;
     for (const [record, placeholder] of this.#byRecord) {
       const state = recordTable.stateOf(record);
       if (state === RecordState.Gone) this.#finish(record, placeholder);
       if (state !== RecordState.Pending && state !== RecordState.Held) continue;
       const { file } = placeholder;
-      if (activeCount >= PARALLEL_UPLOADS && file !== undefined && !this.#uploads.has(file)) {
+      if (
+        (activeCount >= PARALLEL_UPLOADS || !allHoldRoom) &&
+        file !== undefined &&
+        !this.#uploads.has(file)
+      ) {
         sendLimit = Math.min(sendLimit, record);
         break;
       }
       const outcome = this.#review(record, placeholder, sendLimit === Infinity, nowMs);
-      if (outcome === 'waiting') sendLimit = Math.min(sendLimit, record);
+      if (outcome === 'waiting' && !this.#uploads.of(file as FrameFile).holdsRoom) allHoldRoom = false;
+      if (outcome === 'waiting' && sendLimit === Infinity) {
+        sendLimit = record;
+        blocked = this.#blocked;
+      }
       if (outcome !== 'withdrawn' && state === RecordState.Pending) activeCount++;
     }
     publisher.sendLimit = sendLimit;
     this.isWaiting = sendLimit < Infinity;
-    if (!this.#uploads.isBucketFull) this.#blocked = undefined;
+    this.#blocked = this.#uploads.isBucketFull ? blocked : undefined;
+    publisher.limitedBecause =
+      nowMs - (this.#blocked?.sinceMs ?? nowMs) >= STALL_AFTER_MS ? STALLED : undefined;
   }
 
   #review(
@@ -154,7 +182,9 @@ export class Placeholders {
       return this.#withdraw(record, placeholder, 'lost');
     }
     if (outcome === undefined) {
-      const isOverdue = isFirst && (upload.keepsFailing || this.#blockedMs(record, nowMs) >= FULL_BUCKET_MS);
+      const blockedMs = isFirst ? this.#blockedMs(record, nowMs) : 0;
+      if (blockedMs >= TAKE_ROOM_AFTER_MS && !upload.holdsRoom) this.#host.needsRoom(file);
+      const isOverdue = blockedMs >= FULL_BUCKET_MS || (isFirst && upload.keepsFailing);
       return mustFollow || isOverdue ? this.#setAside(record, placeholder, file) : 'waiting';
     }
     if (placeholder.pointer !== outcome) {

@@ -13,16 +13,18 @@ import type { Spool } from '../../publish/spool/spool.ts';
 import type { Retrier } from '../fifo-lock.ts';
 import type { Steps } from '../pending-frame.ts';
 import type { Route } from '../route.ts';
-import { FileUploads, SLOW_AFTER_MS } from './file-uploads.ts';
+import { FileUploads } from './file-uploads.ts';
 import { type FrameDescription, placeholderEnvelope } from './placeholder.ts';
 import { Placeholders, type PlaceholdersHost } from './placeholders.ts';
-import { type LetterOwner, SpooledLetters } from './spooled-letters.ts';
+import { type LetterOwner, SpooledLetters, type SpooledLettersHost } from './spooled-letters.ts';
 
 /** A drain waits for uploads until none has made progress for this long. One chunk takes that at 200 kbit/s. */
 const DRAIN_PATIENCE_MS = 10_000;
+/** A drain stops waiting for acks once no upload has made progress for this long. */
+const STALLED_AFTER_MS = 1000;
 const NO_PAYLOAD = new SequenceReader(new Uint8Array(0));
 
-export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost {
+export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost, SpooledLettersHost {
   readonly spool: Spool;
   readonly placeholders: Placeholders;
   readonly #route: Route;
@@ -50,9 +52,7 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost {
     this.#route = route;
     this.#uploads = new FileUploads(route, spool);
     this.placeholders = new Placeholders(route, spool, this.#uploads, this);
-    this.#letters = new SpooledLetters(route, spool.frameFiles, this.#uploads, (file: FrameFile): void =>
-      this.finished(file),
-    );
+    this.#letters = new SpooledLetters(route, spool, this.#uploads, this);
     for (const file of spool.frameFiles.adopt(route.listener.name)) {
       if (file.name.kind === 'frame') this.#expected.add(file);
       else this.#letters.addLeftover(file);
@@ -69,8 +69,18 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost {
     return this.#aside.size > 0;
   }
 
+  get hasBarriers(): boolean {
+    return this.#barriers.length > 0;
+  }
+
+  /** A bucket that stays full must not let large frames take all of the spool, which the other frames need in an outage. */
+  get mustPauseSenders(): boolean {
+    return this.hasFramesAside && !this.spool.hasLittleUnsent && !this.spool.isDraining;
+  }
+
+  /** A drain's last phase does not wait for uploads. */
   get progressAtMs(): number {
-    return this.#uploads.progressAtMs;
+    return this.spool.isStopping ? -Infinity : this.#uploads.progressAtMs;
   }
 
   delaysDrain(nowMs: number): boolean {
@@ -81,7 +91,7 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost {
 
   /** Whether a drain should expect no acks, since a dead letter waits for an upload that is slow. */
   delaysAcks(nowMs: number): boolean {
-    return !this.#letters.isEmpty && nowMs - this.#uploads.progressAtMs >= SLOW_AFTER_MS;
+    return !this.#letters.isEmpty && nowMs - this.#uploads.progressAtMs >= STALLED_AFTER_MS;
   }
 
   /** Writes the outbox's unconfirmed records to disk now. */
@@ -129,8 +139,17 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost {
     this.#aside.delete(file);
   }
 
+  needsRoom(first: FrameFile): void {
+    for (const [file, { isForLetter, holdsRoom, isReferenced, waiter }] of this.#uploads.byFile) {
+      const isBehind = file !== first && !isForLetter && !isReferenced && !this.#aside.has(file);
+      if (isBehind && holdsRoom && waiter === undefined) this.#uploads.drop(file);
+    }
+  }
+
   setAside(file: FrameFile): void {
     this.#aside.add(file);
+    // An earlier process may have uploaded it, and that object's room is freed only once its pointer is sent.
+    if (file.upload !== undefined) this.#uploads.of(file);
     this.#addUnordered(file);
   }
 

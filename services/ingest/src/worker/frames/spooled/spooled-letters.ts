@@ -4,7 +4,8 @@ import { SequenceReader } from '@penstock/pipes';
 import type { ObjectPointer } from '@penstock/protocol';
 import type { RecordOwner } from '../../publish/record-table.ts';
 import type { FrameFile } from '../../publish/spool/frame-file.ts';
-import type { FrameFiles } from '../../publish/spool/frame-files.ts';
+import type { Spool } from '../../publish/spool/spool.ts';
+import { BUCKET_HEADROOM_BYTES, SPARED_SHARE } from '../bucket/upload-lease.ts';
 import type { Retrier } from '../fifo-lock.ts';
 import type { Steps } from '../pending-frame.ts';
 import type { Route } from '../route.ts';
@@ -12,8 +13,18 @@ import { leadingBytes } from './file-reading.ts';
 import { type FileUploads, PARALLEL_UPLOADS } from './file-uploads.ts';
 import type { LetterDescription } from './placeholder.ts';
 
+/** How long a letter may wait for room in the bucket, counted from when it was written. */
+const MAX_WAIT_SECONDS = 3600;
+
 /** Who is told what becomes of a dead letter. */
 export type LetterOwner = Omit<RecordOwner, 'wake'>;
+
+export interface SpooledLettersHost {
+  /** Some reply to a sender waits until the letters are stored. */
+  readonly hasBarriers: boolean;
+  /** The letter is in NATS or in the spool's own files, or it is lost. */
+  finished(file: FrameFile): void;
+}
 
 interface Letter {
   owner: LetterOwner | undefined;
@@ -23,17 +34,17 @@ interface Letter {
 
 export class SpooledLetters {
   readonly #route: Route;
-  readonly #files: FrameFiles;
+  readonly #spool: Spool;
   readonly #uploads: FileUploads;
-  readonly #finished: (file: FrameFile) => void;
+  readonly #host: SpooledLettersHost;
   /** Those that are not in the outbox yet, oldest first. */
   readonly #waiting = new Map<FrameFile, Letter>();
 
-  constructor(route: Route, files: FrameFiles, uploads: FileUploads, finished: (file: FrameFile) => void) {
+  constructor(route: Route, spool: Spool, uploads: FileUploads, host: SpooledLettersHost) {
     this.#route = route;
-    this.#files = files;
+    this.#spool = spool;
     this.#uploads = uploads;
-    this.#finished = finished;
+    this.#host = host;
   }
 
   get isEmpty(): boolean {
@@ -66,11 +77,12 @@ export class SpooledLetters {
   #advance(file: FrameFile, letter: Letter): void {
     const upload = this.#uploads.of(file);
     const { outcome, description } = upload;
+    upload.mayWait ??= (): boolean => this.#mayWait(file);
     if (outcome === undefined) return;
     if (outcome === 'damaged' || outcome === 'stored') {
       this.#waiting.delete(file);
-      if (outcome === 'damaged') this.#files.damaged(file);
-      this.#finished(file);
+      if (outcome === 'damaged') this.#spool.frameFiles.damaged(file);
+      this.#host.finished(file);
       letter.owner?.lost?.();
       return;
     }
@@ -81,24 +93,33 @@ export class SpooledLetters {
     this.#waiting.delete(file);
   }
 
+  /** A backlog of good frames fills the bucket only for a while, and that should not cost a letter its bytes. */
+  #mayWait({ payloadBytes, seconds }: FrameFile): boolean {
+    const spool = this.#spool;
+    const fits = payloadBytes + BUCKET_HEADROOM_BYTES < this.#route.bucketBytes * (1 - SPARED_SHARE);
+    const isAwaited =
+      this.#host.hasBarriers || this.#waiting.values().some(({ owner }: Letter) => owner !== undefined);
+    return fits && !isAwaited && spool.hasLittleUnsent && spool.wallSeconds() - seconds < MAX_WAIT_SECONDS;
+  }
+
   #write(
     file: FrameFile,
     letter: Letter,
     description: LetterDescription,
     whole: ObjectPointer | undefined,
   ): boolean {
-    const body = leadingBytes(file, this.#files, this.#route);
+    const body = leadingBytes(file, this.#spool.frameFiles, this.#route);
     const isComplete = description.isComplete && (whole !== undefined || body.length === file.payloadBytes);
     const advance = (): void => this.#advance(file, letter);
     const writer: RecordOwner & Retrier = {
       wake: advance,
       retry: (): void => this.#route.parts.after(0, advance),
       confirmed: (sequence: number, frames: number, receipt: number): void => {
-        this.#finished(file);
+        this.#host.finished(file);
         letter.owner?.confirmed(sequence, frames, receipt);
       },
       spooled: (frames: number): boolean => {
-        this.#finished(file);
+        this.#host.finished(file);
         return letter.owner?.spooled?.(frames) ?? true;
       },
       lost: (): void => letter.owner?.lost?.(),

@@ -7,7 +7,7 @@ import { type Envelope, mostHeaderBytes } from '../../publish/publish-record.ts'
 import { DeadLetterWriter } from '../dead-letter-writer.ts';
 import { LargeFrameUpload, type Upload } from '../large-frame-upload.ts';
 import type { LetterBytes } from '../letter-upload.ts';
-import type { PendingFrame, Steps } from '../pending-frame.ts';
+import { type PendingFrame, type Steps, sleep } from '../pending-frame.ts';
 import { type FileReading, leadingBytes } from './file-reading.ts';
 import { FileWriter } from './file-writer.ts';
 import { type FrameDescription, placeholderEnvelope } from './placeholder.ts';
@@ -15,6 +15,7 @@ import type { SpooledFrames } from './spooled-frames.ts';
 
 /** About what a pointer needs beside the frame's own headers. */
 const POINTER_BYTES = 512;
+const POLL_MS = 200;
 
 export class SpoolingUpload implements Upload {
   readonly #frame: PendingFrame;
@@ -37,6 +38,7 @@ export class SpoolingUpload implements Upload {
   *store(envelope: Envelope): Steps {
     const writer = this.#writer;
     const description = this.#describe(envelope);
+    yield* this.#waitForAdmission();
     const suits = this.#hasRoomForPointer(envelope) && this.#fits(this.#frame.sizeBytes);
     if (suits && (yield* writer.writeArriving()) && (yield* this.#finish(description)))
       yield* this.#accept(description);
@@ -52,6 +54,7 @@ export class SpoolingUpload implements Upload {
       sizeBytes,
       reader: () => new SequenceReader(decode(frame.reader).payload),
     });
+    yield* this.#waitForAdmission();
     const suits = this.#hasRoomForPointer(envelope) && this.#fits(sizeBytes);
     if (suits && (yield* writer.writeCopy(decoded)) && (yield* this.#finish(description))) {
       frame.skipBuffered();
@@ -86,6 +89,11 @@ export class SpoolingUpload implements Upload {
       route.heapLock.leave(owner);
     }
     this.#writer.discard();
+  }
+
+  *#waitForAdmission(): Steps {
+    const { route, owner } = this.#frame.context;
+    while (this.#frames.mustPauseSenders) yield* sleep(POLL_MS, route, owner);
   }
 
   #describe({ subject }: Envelope): FrameDescription {

@@ -120,7 +120,7 @@ export class FrameFile {
     this.#disk.write(this.text, 0, this.#header());
   }
 
-  noteUpload(upload: UploadNote): void {
+  noteUpload(upload: UploadNote | undefined): void {
     this.upload = upload;
     this.#disk.write(this.text, 0, this.#header());
   }

@@ -111,9 +111,10 @@ export class FrameFiles {
   }
 
   /** Lets a later worker or process find the upload. If the disk fails, the upload goes on without that. */
-  noteUpload(file: FrameFile, nuid: string): void {
+  noteUpload(file: FrameFile, nuid: string | undefined): void {
     try {
-      if (file.state === 'unsent') file.noteUpload({ nuid, seconds: this.#host.wallSeconds() });
+      if (file.state === 'unsent')
+        file.noteUpload(nuid === undefined ? undefined : { nuid, seconds: this.#host.wallSeconds() });
     } catch (error) {
       if (!isMissing(error)) this.#host.failed('write', error, this.#nowMs);
     }
