@@ -55,7 +55,7 @@ describe('findings', () => {
       { usesSpool: true },
       /spool is blocked/,
     ],
-    [{ outage: 'no NATS', spool: spool() }, { usesSpool: true }, /too large for one NATS message/],
+    [{ outage: 'no NATS', spool: spool() }, { usesSpool: true }, /a large frame that the spool cannot hold/],
   ])('a wait for NATS is put down to its cause: %#', (changes, settings, cause) => {
     const listeners = [listener({ ...settings, waiting: waiting({ nats: 1 }) })];
     const { findings } = statusOf(snapshot({ ...changes, listeners }), undefined, NOW);
