@@ -283,7 +283,7 @@ test('files of format version 1 are sent, and a later version is left alone', as
   const file = (version, payload, description) => {
     const json = Buffer.from(JSON.stringify(description));
     const fields = u32(version, json.length, payload.length, 0, crc32(payload), crc32(json), 1_790_000_000);
-    const header = Buffer.concat([Buffer.from('PENFRAME'), fields, Buffer.alloc(20)]);
+    const header = Buffer.concat([Buffer.from('PENFRAME'), fields, Buffer.alloc(28)]);
     return Buffer.concat([header, u32(crc32(header)), payload, json]);
   };
   const payload = randomBytes(2 * MIB);

@@ -9,6 +9,7 @@ import {
   countMessages,
   startNats,
   startService,
+  startSlowLink,
   u32beFrame,
   waitForMessages,
   withConnection,
@@ -49,7 +50,7 @@ test('a full bucket pauses no sender, is named as the cause, and SIGTERM keeps t
     async () => (await titles()).includes('Large frames wait on disk'),
     'the page named it',
   );
-  await service.waitForLog(/behind a large frame for which the bucket has no room/);
+  await service.waitForLog(/behind a large frame: the bucket INGEST_LARGE is full/);
   expect(await countMessages(nats)).toBe(2 * LARGE_EVERY - 1);
   expect(await service.stop()).toEqual(EXIT_0);
 
@@ -81,6 +82,38 @@ test('after a restart, the room that a consumer frees goes to the oldest frame',
   }
   expect(hashes).toEqual(payloads.map(sha256));
   expect(next.findLogs(/later frames go ahead/)).toEqual([]);
+});
+
+test('SIGKILL just after a pointer is stored and consumed leaves no object, and no duplicate', async () => {
+  const nats = await startNats();
+  const link = await startSlowLink(Number(new URL(nats.url).port), 1e9);
+  const stream = { retention: 'workqueue', duplicateWindow: '100ms' };
+  const { service, config, files } = await spooling(link, {
+    nats: { stream, largeFrames: { maxBytes: '2MiB' } },
+  });
+  await using consumer = await Consumer.connect({ servers: nats.url, durable: 'reader' });
+  // The link carries the pointer's ack, and is then too slow for the requests that record the pointer.
+  const connection = await nats.connect();
+  connection.subscribe('ingest.frames', {
+    max: 1,
+    callback: () => Object.assign(link, { bytesPerSecond: 300 }),
+  });
+  await connection.flush();
+  await (await connectPlain(service.address())).write(u32beFrame(Buffer.alloc(1_200_000)));
+  await metricReaches(service, 'penstock_frames_stored_total', 1);
+  await service.stop('SIGKILL');
+  await link[Symbol.asyncDispose]();
+  expect(files(FRAME_FILE)).toHaveLength(1);
+  for await (const frame of consumer) {
+    await frame.bytes();
+    await frame.ack();
+    break;
+  }
+
+  const next = await startService({ ...config, nats: { ...config.nats, servers: [nats.url] } });
+  await emptied(next, files);
+  await bucketHolds(next, nats, 0);
+  expect(await next.metric('penstock_frames_stored_total')).toBe(0);
 });
 
 test('a large dead letter waits for room in the bucket, and keeps all its bytes', async () => {

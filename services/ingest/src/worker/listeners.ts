@@ -145,7 +145,9 @@ export class Listeners {
   /** NATS has answered a record of an outbox. */
   answered(outbox: number, record: number, ack: PublishAck): void {
     this.outboxes.answered(outbox, record, ack);
-    if (typeof ack === 'number') this.#pointers.get(outbox)?.confirmed(record, ack);
+    if (typeof ack !== 'number') return;
+    this.#pointers.get(outbox)?.confirmed(record, ack);
+    this.#routes.get(outbox)?.spooledFrames?.placeholders.confirmed(record, ack);
   }
 
   /** `ids` are the listeners that the lists in `limits` are for. */
@@ -247,7 +249,7 @@ export class Listeners {
   #trackPointers(): void {
     for (const [number, outbox] of this.outboxes.all) {
       if (outbox.replyPrefix !== undefined && outbox !== this.outboxes.chunks && !this.#pointers.has(number))
-        this.#pointers.set(number, new PointerTracker(outbox, this.#host.bucket));
+        this.#pointers.set(number, new PointerTracker(outbox.recordTable, this.#host.bucket));
     }
   }
 

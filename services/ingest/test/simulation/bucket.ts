@@ -23,8 +23,8 @@ export class ModelBucket {
     this.#capacity = chance.pick([Infinity, Infinity, 1, 2]);
   }
 
-  get isFull() {
-    return this.#waiting.length > 0;
+  get fullBecause() {
+    return this.#waiting.length > 0 ? 'the bucket is full' : undefined;
   }
 
   chunkSubject(nuid) {
@@ -60,7 +60,8 @@ export class ModelBucket {
     this.#free(nuid);
   }
 
-  recordPointer(name) {
+  async recordPointer(name) {
+    await undefined;
     this.#recorded.add(name);
   }
 

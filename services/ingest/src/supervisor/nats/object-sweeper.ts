@@ -160,7 +160,8 @@ export class ObjectSweeper {
       this.#warn(
         `large frames wait while the bucket ${this.#layout.bucket} keeps objects whose pointers have not been seen ` +
           `(${nuids.length}, such as the one whose name ends in ${nuids[0]}); they stay for up to 30 days, since an ` +
-          'outbox or a spool may hold their pointers; delete them only while no process has unconfirmed or spooled frames',
+          "outbox or a spool may hold their pointers; raise the bucket's max_bytes, and delete them once no process has " +
+          'unconfirmed or spooled frames',
       );
     }
   }

@@ -4,6 +4,7 @@ import { SequenceReader } from '@penstock/pipes';
 import type { Reason } from '@penstock/protocol';
 import { uniqueObjectName } from '../../nats/bucket-layout.ts';
 import type { Decoded } from '../../payloads/decoders/decoder.ts';
+import { Counter } from '../../state/counters.ts';
 import { type Envelope, headerBytes } from '../publish/publish-record.ts';
 import type { Evictable } from './bucket/idle-uploads.ts';
 import { BUCKET_HEADROOM_BYTES, type LeaseHolder } from './bucket/upload-lease.ts';
@@ -265,6 +266,7 @@ export class LargeFrameUpload implements Upload, LeaseHolder, Evictable {
     route.outbox.notePointer();
     frame.skipBuffered();
     frame.countAccepted();
+    route.counters.add(Counter.LargeFramesStored, 1);
     if (this.#isPointerOverdue) this.#withdrawPointer();
   }
 

@@ -81,7 +81,6 @@ export class PendingFrame {
     const { route, ackTracker } = this.context;
     ackTracker.accepted(this.sequence);
     route.counters.add(Counter.FramesReceived, 1);
-    route.counters.add(Counter.LargeFramesStored, 1);
   }
 
   /** Pauses the connection until the promise, which must not reject, has resolved. */

@@ -1,8 +1,6 @@
 // Follows the pointers in an outbox, and tells the bucket where each was stored. An object is freed
 // only after that, so one whose pointer still waits here is safe however long the wait is.
 import { pointedName } from '../../nats/bucket-layout.ts';
-import type { Outbox } from '../publish/outbox.ts';
-import { type PublishRecord, readRecord } from '../publish/publish-record.ts';
 import type { RecordTable } from '../publish/record-table.ts';
 import type { Bucket } from './bucket/object-store.ts';
 
@@ -13,16 +11,13 @@ interface UnconfirmedPointer {
 
 export class PointerTracker {
   readonly #recordTable: RecordTable;
-  /** The pointers that are sent in place of placeholders. */
-  readonly #substitutes: ReadonlyMap<number, Buffer>;
   readonly #bucket: Bucket;
   /** By record number. */
   readonly #unconfirmed = new Map<number, UnconfirmedPointer>();
 
   /** Takes over the pointers that a dead worker left in the outbox. */
-  constructor({ recordTable, publisher }: Outbox, bucket: Bucket) {
+  constructor(recordTable: RecordTable, bucket: Bucket) {
     this.#recordTable = recordTable;
-    this.#substitutes = publisher.substitutes;
     this.#bucket = bucket;
     for (let record = recordTable.first; record < recordTable.next; record++) this.#track(record);
   }
@@ -39,24 +34,19 @@ export class PointerTracker {
 
   /** JetStream confirmed a record, which may be any frame's, with this stream sequence. */
   confirmed(record: number, sequence: number): void {
-    if (this.#unconfirmed.size + this.#substitutes.size === 0) return;
-    const substitute = this.#substitutes.get(record);
-    const pointer =
-      substitute === undefined ? this.#unconfirmed.get(record) : pointerIn(readRecord(substitute, 0));
+    const pointer = this.#unconfirmed.size === 0 ? undefined : this.#unconfirmed.get(record);
     if (pointer === undefined) return;
     this.#unconfirmed.delete(record);
-    this.#bucket.recordPointer(pointer.objectName, pointer.subject, sequence);
+    void this.#bucket.recordPointer(pointer.objectName, pointer.subject, sequence);
   }
 
   #track(record: number): void {
-    const pointer = pointerIn(this.#recordTable.read(record));
-    if (pointer !== undefined) this.#unconfirmed.set(record, pointer);
+    const { subject, headers } = this.#recordTable.read(record);
+    const objectName = pointedName((name: string) => headers.get(name));
+    if (objectName === undefined) return;
+    this.#unconfirmed.set(record, {
+      subject: Buffer.from(subject, 'latin1').toString(),
+      objectName,
+    });
   }
-}
-
-function pointerIn({ subject, headers }: PublishRecord): UnconfirmedPointer | undefined {
-  const objectName = pointedName((name: string) => headers.get(name));
-  return objectName === undefined
-    ? undefined
-    : { subject: Buffer.from(subject, 'latin1').toString(), objectName };
 }

@@ -109,9 +109,9 @@ export class Publisher {
     return this.#pinningWrites > 0;
   }
 
-  /** NATS refuses the oldest record for lack of storage. */
-  get isStreamFull(): boolean {
-    return this.#failure?.kind === 'full';
+  /** Set while NATS refuses the oldest record for lack of storage. */
+  get fullBecause(): string | undefined {
+    return this.#failure?.kind === 'full' ? this.#failure.because : undefined;
   }
 
   /** The longest control line among the records in flight. */

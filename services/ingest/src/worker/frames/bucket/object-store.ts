@@ -47,8 +47,8 @@ export interface PlannedPointer {
 
 /** The bucket of large frames. No promise of it rejects. */
 export interface Bucket {
-  /** An upload of this worker waits for room, or for storage. */
-  readonly isFull: boolean;
+  /** Set while an upload of this worker waits for room, or for storage. */
+  readonly fullBecause: string | undefined;
   chunkSubject(nuid: string): string;
   /** Waits until the bucket has that much room for an upload. Gives false if it never can, or if a dead letter would have to wait long. */
   reserve(nuid: string, sizeBytes: number, holder: LeaseHolder & Evictable): Promise<boolean>;
@@ -59,8 +59,8 @@ export interface Bucket {
   readChunk(sequence: number): Promise<Uint8Array | undefined>;
   /** Ends an upload that will not be completed, and purges its chunks. */
   discard(nuid: string, hasStrayChunk?: boolean): Promise<unknown>;
-  /** JetStream confirmed the object's pointer, which was published to `subject`, with this sequence. */
-  recordPointer(name: string, subject: string, sequence: number): void;
+  /** JetStream confirmed the object's pointer, which was published to `subject`, with this sequence. Notes that for the sweeper. */
+  recordPointer(name: string, subject: string, sequence: number): Promise<unknown>;
   /** Removes an object whose pointer will never be stored. */
   remove(name: string): void;
   /** A dead letter got no room, and has given up its object. */
@@ -100,8 +100,8 @@ export class ObjectStore implements Bucket {
     this.#events = events;
   }
 
-  get isFull(): boolean {
-    return (this.#stalls.storage ?? this.#stalls.room) !== undefined;
+  get fullBecause(): string | undefined {
+    return this.#stalls.storage ?? this.#stalls.room;
   }
 
   chunkSubject(nuid: string): string {
@@ -185,9 +185,9 @@ export class ObjectStore implements Bucket {
     await this.#release(nuid);
   }
 
-  recordPointer(name: string, subject: string, sequence: number): void {
+  recordPointer(name: string, subject: string, sequence: number): Promise<unknown> {
     this.#stopTimer(name);
-    this.#inBackground('record where a pointer is', RECORD_ATTEMPTS, async (manager) => {
+    return this.#inBackground('record where a pointer is', RECORD_ATTEMPTS, async (manager) => {
       const { streams } = manager;
       const [found] = await streams.list(subject).next();
       // The pointer's stream is in another account or domain, so nobody here can tell when it is gone.
@@ -215,7 +215,7 @@ export class ObjectStore implements Bucket {
 
   remove(name: string): void {
     this.#stopTimer(name);
-    this.#inBackground('remove an unused object', CLEANUP_ATTEMPTS, (manager) =>
+    void this.#inBackground('remove an unused object', CLEANUP_ATTEMPTS, (manager) =>
       this.#layout.removeObject(manager, name),
     );
   }
@@ -275,7 +275,7 @@ export class ObjectStore implements Bucket {
 
   #stalled(cause: 'storage' | 'room', because: string | undefined): void {
     this.#stalls[cause] = because;
-    this.#events.waiting(this.#stalls.storage ?? this.#stalls.room);
+    this.#events.waiting(this.fullBecause);
   }
 
   async #release(nuid: string): Promise<void> {
@@ -285,9 +285,14 @@ export class ObjectStore implements Bucket {
     await lease?.release();
   }
 
-  #inBackground(what: string, attempts: number, attempt: (manager: JetStreamManager) => Promise<void>): void {
+  #inBackground(
+    what: string,
+    attempts: number,
+    attempt: (manager: JetStreamManager) => Promise<void>,
+  ): Promise<unknown> {
     const task = this.#requests.retry(what, attempts, attempt);
     this.#background.add(task);
     void task.then((): boolean => this.#background.delete(task));
+    return task;
   }
 }

@@ -158,10 +158,16 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
     if (earlier === undefined) return undefined;
     const name = objectNameOf(description, earlier.nuid);
     const ageMs = this.#files.ageMs(earlier);
-    const found = yield* waitFor(
-      this.#route.parts.bucket.resume(name, earlier.nuid, ageMs, this.#plan(description)),
-      this,
-    );
+    const { bucket } = this.#route.parts;
+    const plan = this.#plan(description);
+    // Its pointer may have been sent, so neither the object nor the file's note of it may be removed meanwhile.
+    this.isReferenced = true;
+    const found = yield* waitFor(bucket.resume(name, earlier.nuid, ageMs, plan), this);
+    if (earlier.pointerSequence > 0) {
+      if (typeof found === 'object')
+        yield* waitFor(bucket.recordPointer(name, plan.subject, earlier.pointerSequence), this);
+      return 'stored';
+    }
     this.isReferenced = this.holdsRoom = found !== undefined;
     return found;
   }
@@ -172,7 +178,7 @@ export class FileUpload implements ChunkOwner, LeaseHolder, Evictable {
     const { file } = this.#reading;
     const chunks = new ChunkSender(this.#route, this, this.isForLetter);
     this.#chunks = chunks;
-    this.#files.noteUpload(file, chunks.nuid);
+    this.#files.noteNewUpload(file, chunks.nuid);
     const hasRoom = yield* waitFor(
       bucket.reserve(chunks.nuid, chunks.storedBytes(file.payloadBytes), this),
       this,

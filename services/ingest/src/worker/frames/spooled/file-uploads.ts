@@ -36,9 +36,10 @@ export class FileUploads {
     );
   }
 
-  get isBucketFull(): boolean {
+  /** Set while NATS is there, and has no room for an upload. */
+  get fullBecause(): string | undefined {
     const { bucket, chunks } = this.#route.parts;
-    return chunks.isLinkUp && (bucket.isFull || chunks.publisher.isStreamFull);
+    return chunks.isLinkUp ? (bucket.fullBecause ?? chunks.publisher.fullBecause) : undefined;
   }
 
   has(file: FrameFile): boolean {

@@ -21,10 +21,6 @@ const TAKE_ROOM_AFTER_MS = 500;
 /** The sweeper frees a full bucket within a few seconds, if consumers keep up. A longer wait is a stall. */
 const STALL_AFTER_MS = 5000;
 
-const STALLED =
-  'frames wait in the spool behind a large frame for which the bucket has no room; let consumers catch up, replay or ' +
-  "delete large dead letters, or raise the bucket's max_bytes";
-
 const SET_ASIDE: Reason = {
   code: 'overloaded',
   message: 'the bucket has no room for a large frame, so it cannot be acknowledged; send it again later',
@@ -39,6 +35,8 @@ export interface PlaceholdersHost {
   setAside(file: FrameFile): void;
   /** The file has a placeholder in the outbox. */
   queued(file: FrameFile): void;
+  /** JetStream has stored the pointer to that object. `finished` follows. */
+  stored(file: FrameFile, objectName: string, subject: string, sequence: number): void;
   /** NATS has the file's frame, or the frame is lost. */
   finished(file: FrameFile): void;
 }
@@ -47,7 +45,7 @@ interface Placeholder {
   readonly fileName: string;
   /** Undefined if the file is gone. */
   readonly file: FrameFile | undefined;
-  /** What is sent in its place. */
+  /** What is sent in its place, until that is confirmed. */
   pointer?: ObjectPointer | undefined;
   /** Why it is taken out of the outbox unsent. */
   withdrawal?: 'duplicate' | 'lost' | 'aside' | 'too-large';
@@ -104,6 +102,16 @@ export class Placeholders {
     this.#host.queued(file);
   }
 
+  /** JetStream confirmed a record, which may be any frame's, with this stream sequence. */
+  confirmed(record: number, sequence: number): void {
+    const placeholder = this.#byRecord.size === 0 ? undefined : this.#byRecord.get(record);
+    const { recordTable } = this.#route.outbox;
+    if (placeholder?.pointer === undefined || recordTable.stateOf(record) !== RecordState.Confirmed) return;
+    const subject = Buffer.from(recordTable.subjectOf(record), 'latin1').toString();
+    this.#host.stored(placeholder.file as FrameFile, placeholder.pointer.name, subject, sequence);
+    placeholder.pointer = undefined;
+  }
+
   /** For the outbox's oldest record, which is refused: what to make a dead letter of, or undefined if it needs none. */
   resolve(refusal: Refusal): Refusal | undefined {
     const record = this.#route.outbox.recordTable.first;
@@ -150,9 +158,7 @@ export class Placeholders {
     }
     publisher.sendLimit = sendLimit;
     this.isWaiting = sendLimit < Infinity;
-    this.#blocked = this.#uploads.isBucketFull ? blocked : undefined;
-    publisher.limitedBecause =
-      nowMs - (this.#blocked?.sinceMs ?? nowMs) >= STALL_AFTER_MS ? STALLED : undefined;
+    this.#noteBlocked(blocked, nowMs);
   }
 
   #review(
@@ -171,7 +177,7 @@ export class Placeholders {
       return this.#withdraw(record, placeholder, 'duplicate');
     const uploads = this.#uploads;
     // Frames that are set aside keep their own order, so a later one joins them.
-    const mustFollow = isFirst && this.#host.hasFramesAside && uploads.isBucketFull;
+    const mustFollow = isFirst && this.#host.hasFramesAside && uploads.fullBecause !== undefined;
     if (mustFollow && !uploads.has(file)) return this.#setAside(record, placeholder, file);
     const upload = uploads.of(file);
     const { outcome } = upload;
@@ -199,6 +205,15 @@ export class Placeholders {
   #blockedMs(record: number, nowMs: number): number {
     if (this.#blocked?.record !== record) this.#blocked = { record, sinceMs: nowMs };
     return nowMs - this.#blocked.sinceMs;
+  }
+
+  /** A stall keeps its first cause, since the bucket's may change with every poll. */
+  #noteBlocked(blocked: Blocked | undefined, nowMs: number): void {
+    const { publisher } = this.#route.outbox;
+    const cause = blocked && this.#uploads.fullBecause;
+    this.#blocked = cause === undefined ? undefined : blocked;
+    if (nowMs - (this.#blocked?.sinceMs ?? nowMs) < STALL_AFTER_MS) publisher.limitedBecause = undefined;
+    else publisher.limitedBecause ??= `frames wait in the spool behind a large frame: ${cause}`;
   }
 
   #setAside(record: number, placeholder: Placeholder, file: FrameFile): 'withdrawn' {

@@ -6,6 +6,7 @@
 // A frame that has no placeholder is *set aside*: it is uploaded first, and then gets a new placeholder at the end of the
 // outbox. That happens when the bucket stays full, and when a killed process left a file but not its placeholder.
 import { SequenceReader } from '@penstock/pipes';
+import { Counter } from '../../../state/counters.ts';
 import type { SpooledFrameHooks } from '../../publish/outbox.ts';
 import type { RecordOwner } from '../../publish/record-table.ts';
 import type { FrameFile } from '../../publish/spool/frame-file.ts';
@@ -16,6 +17,7 @@ import type { Route } from '../route.ts';
 import { FileUploads } from './file-uploads.ts';
 import { type FrameDescription, placeholderEnvelope } from './placeholder.ts';
 import { Placeholders, type PlaceholdersHost } from './placeholders.ts';
+import { PointerRecords } from './pointer-records.ts';
 import { type LetterOwner, SpooledLetters, type SpooledLettersHost } from './spooled-letters.ts';
 
 /** A drain waits for uploads until none has made progress for this long. One chunk takes that at 200 kbit/s. */
@@ -30,6 +32,7 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost, Spool
   readonly #route: Route;
   readonly #uploads: FileUploads;
   readonly #letters: SpooledLetters;
+  readonly #pointerRecords: PointerRecords;
   /** The frames whose placeholders may still come back from disk. */
   readonly #expected = new Set<FrameFile>();
   /** Oldest first. */
@@ -51,6 +54,7 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost, Spool
     this.spool = spool;
     this.#route = route;
     this.#uploads = new FileUploads(route, spool);
+    this.#pointerRecords = new PointerRecords(route, spool.frameFiles);
     this.placeholders = new Placeholders(route, spool, this.#uploads, this);
     this.#letters = new SpooledLetters(route, spool, this.#uploads, this);
     for (const file of spool.frameFiles.adopt(route.listener.name)) {
@@ -62,7 +66,7 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost, Spool
 
   get isEmpty(): boolean {
     const hasFrames = !this.placeholders.isEmpty || this.#expected.size + this.#aside.size > 0;
-    return !hasFrames && this.#letters.isEmpty && !this.#uploads.isRunning;
+    return !hasFrames && this.#letters.isEmpty && !this.#isBusy;
   }
 
   get hasFramesAside(): boolean {
@@ -84,9 +88,7 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost, Spool
   }
 
   delaysDrain(nowMs: number): boolean {
-    const uploads = this.#uploads;
-    if (!uploads.isRunning || !this.#route.outbox.isLinkUp || this.spool.isStopping) return false;
-    return nowMs - uploads.progressAtMs < DRAIN_PATIENCE_MS;
+    return this.#isBusy && this.#route.outbox.isLinkUp && nowMs - this.progressAtMs < DRAIN_PATIENCE_MS;
   }
 
   /** Whether a drain should expect no acks, since a dead letter waits for an upload that is slow. */
@@ -130,6 +132,7 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost, Spool
     if (this.#aside.size > 0) this.#requeue();
     this.placeholders.step(nowMs);
     this.#letters.step();
+    this.#pointerRecords.step();
   }
 
   // Called by the placeholders and the letters.
@@ -153,10 +156,15 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost, Spool
     this.#addUnordered(file);
   }
 
+  stored(file: FrameFile, objectName: string, subject: string, sequence: number): void {
+    this.#route.counters.add(Counter.LargeFramesStored, 1);
+    this.#pointerRecords.add(file, objectName, subject, sequence);
+  }
+
   finished(file: FrameFile): void {
     this.#uploads.drop(file);
     this.#aside.delete(file);
-    this.spool.frameFiles.release(file);
+    this.#pointerRecords.release(file);
     if (!this.#unordered.delete(file) || this.#barriers.length === 0) return;
     const oldest = this.#unordered
       .values()
@@ -164,6 +172,10 @@ export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost, Spool
     const passed = this.#barriers.filter(({ number }) => number < oldest);
     this.#barriers = this.#barriers.slice(passed.length);
     for (const { done } of passed) done();
+  }
+
+  get #isBusy(): boolean {
+    return this.#uploads.isRunning || !this.#pointerRecords.isEmpty;
   }
 
   /** Once all records are read back, a frame that had no placeholder among them goes behind them. */

@@ -3,7 +3,7 @@
 //     name    <listener>.<worker>.<number>.<id>.frame, or .letter
 //     file    | header | payload | description, as JSON |
 //
-// The header is written again when the file is finished, and when an upload begins.
+// The header is written again when the file is finished, when an upload begins, and when its pointer is stored.
 // The methods throw the system's error when the disk fails.
 import { crc32 } from 'node:zlib';
 import type { Disk } from './disk.ts';
@@ -19,9 +19,10 @@ const Field = {
   Seconds: 32,
   UploadId: 36,
   UploadSeconds: 52,
-  Checksum: 56,
+  PointerSequence: 56,
+  Checksum: 64,
 } as const;
-const HEADER_BYTES = 60;
+const HEADER_BYTES = 68;
 
 const NAME = /^([^.]+)\.(\d+)\.(\d+)\.([0-9a-f]{16})\.(frame|letter)$/;
 
@@ -42,6 +43,8 @@ export type FrameFileState = 'unfinished' | 'unsent' | 'sent';
 export interface UploadNote {
   readonly nuid: string;
   readonly seconds: number;
+  /** The stream sequence of its pointer, or 0 until JetStream has confirmed that. */
+  readonly pointerSequence: number;
 }
 
 export function parseFrameFileName(text: string): FrameFileName | undefined {
@@ -98,9 +101,12 @@ export class FrameFile {
     this.payloadBytes = Number(header.readBigUInt64LE(Field.PayloadBytes));
     this.payloadChecksum = header.readUInt32LE(Field.PayloadChecksum);
     this.seconds = header.readUInt32LE(Field.Seconds);
-    const seconds = header.readUInt32LE(Field.UploadSeconds);
-    if (seconds > 0)
-      this.upload = { nuid: header.toString('hex', Field.UploadId, Field.UploadSeconds), seconds };
+    const upload = {
+      nuid: header.toString('hex', Field.UploadId, Field.UploadSeconds),
+      seconds: header.readUInt32LE(Field.UploadSeconds),
+      pointerSequence: Number(header.readBigUInt64LE(Field.PointerSequence)),
+    };
+    if (upload.seconds > 0) this.upload = upload;
     return this.#descriptionBytes === 0 ? 'unfinished' : 'unsent';
   }
 
@@ -156,6 +162,7 @@ export class FrameFile {
     header.writeUInt32LE(this.seconds, Field.Seconds);
     header.write(this.upload?.nuid ?? '', Field.UploadId, 'hex');
     header.writeUInt32LE(this.upload?.seconds ?? 0, Field.UploadSeconds);
+    header.writeBigUInt64LE(BigInt(this.upload?.pointerSequence ?? 0), Field.PointerSequence);
     header.writeUInt32LE(crc32(header.subarray(0, Field.Checksum)), Field.Checksum);
     return header;
   }

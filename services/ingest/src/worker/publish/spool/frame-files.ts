@@ -110,11 +110,14 @@ export class FrameFiles {
     return true;
   }
 
+  noteNewUpload(file: FrameFile, nuid: string): void {
+    this.noteUpload(file, { nuid, seconds: this.#host.wallSeconds(), pointerSequence: 0 });
+  }
+
   /** Lets a later worker or process find the upload. If the disk fails, the upload goes on without that. */
-  noteUpload(file: FrameFile, nuid: string | undefined): void {
+  noteUpload(file: FrameFile, note: UploadNote | undefined): void {
     try {
-      if (file.state === 'unsent')
-        file.noteUpload(nuid === undefined ? undefined : { nuid, seconds: this.#host.wallSeconds() });
+      if (file.state === 'unsent') file.noteUpload(note);
     } catch (error) {
       if (!isMissing(error)) this.#host.failed('write', error, this.#nowMs);
     }
