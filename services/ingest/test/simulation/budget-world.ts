@@ -1,13 +1,13 @@
 // The real memory budget among modelled senders: each has a rate, radio gaps and a kernel buffer, and some stall.
 import assert from 'node:assert/strict';
 import { FrameBudget } from '../../src/worker/connections/frame-budget.ts';
-import { ReadWindows } from '../../src/worker/connections/read-windows.ts';
+import { NARROW_WINDOW_BYTES, ReadWindows } from '../../src/worker/connections/read-windows.ts';
 
 const KIB = 1024;
 const TICK_MS = 100;
 export const EVICT_AFTER_MS = 10_000;
 const KERNEL_BYTES = 128 * KIB;
-/** What a connection may hold outside the budget. */
+/** What a connection may hold outside the budget, not counting the read at which it was paused. */
 const ALLOWANCE_BYTES = 8 * KIB;
 
 class Sender {
@@ -105,7 +105,8 @@ class Sender {
     world.countedBytes -= Math.max(0, this.bufferedBytes - ALLOWANCE_BYTES);
     this.bufferedBytes += bytes;
     world.countedBytes += Math.max(0, this.bufferedBytes - ALLOWANCE_BYTES);
-    assert(world.countedBytes <= world.sizeBytes + world.windowsBytes, 'the budget is exceeded');
+    const excessBytes = world.countedBytes - world.sizeBytes - world.windowsBytes;
+    assert(excessBytes <= 0 || excessBytes <= world.narrowReadsBytes, 'the budget is exceeded');
   }
 
   #close() {
@@ -142,6 +143,16 @@ export class BudgetWorld {
   get hasPressure() {
     const sharedBytes = (this.sizeBytes - this.reserveBytes) * (1 - 1 / 4 - 1 / 16) - 4 * KIB;
     return this.countedBytes >= sharedBytes;
+  }
+
+  /** That read is outside the budget too if its window was narrow, which makes 12 KiB for each connection. */
+  get narrowReadsBytes() {
+    let bytes = 0;
+    for (const { windowBytes, bufferedBytes } of this.senders) {
+      if (windowBytes === NARROW_WINDOW_BYTES)
+        bytes += Math.min(windowBytes, Math.max(0, bufferedBytes - ALLOWANCE_BYTES));
+    }
+    return bytes;
   }
 
   addListener() {
