@@ -8,7 +8,7 @@ import {
   scanStream,
   withConnection,
 } from '../harness/index.ts';
-import { type Numbered, payloadOf } from './senders.ts';
+import { type Numbered, payloadOf, sendsLargeFrames } from './senders.ts';
 
 setSha256Backend('native');
 
@@ -51,7 +51,7 @@ export async function audit(
       { account: { ...flawless(sender), stored: 0, last: 0 }, seen: new Uint8Array(sender.sent + 1) },
     ]),
   );
-  const hasLarge = senders.some(({ name }: Numbered) => name.startsWith('large'));
+  const hasLarge = senders.some(({ name }: Numbered) => sendsLargeFrames(name));
   const largeFrames = hasLarge ? await identifyLargeFrames(nats, stream) : undefined;
   await scanStream(nats, stream, (message: StoredMessage): void => {
     const large = largeFrames?.get(message.sequence);

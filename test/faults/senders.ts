@@ -18,16 +18,20 @@ export interface Pace {
 
 const BRISK: Pace = { burst: 20, pauseMs: 8 };
 const MAX_PADDING = 900;
-/** Of a sender whose name begins with `large`, every such frame is too large for a message of the default size. */
+/** Of a sender for which `sendsLargeFrames` holds, every such frame is too large for a message of the default size. */
 export const LARGE_EVERY = 500;
 const LARGE_BYTES = 1_100_000;
+
+export function sendsLargeFrames(name: string): boolean {
+  return name.startsWith('large');
+}
 
 /**
  * A payload that holds its sender's name and its number. Sizes vary, so that read and ring-buffer boundaries fall
  * at different offsets.
  */
 export function payloadOf(name: string, number: number): string {
-  const extraBytes = name.startsWith('large') && number % LARGE_EVERY === 0 ? LARGE_BYTES : 0;
+  const extraBytes = sendsLargeFrames(name) && number % LARGE_EVERY === 0 ? LARGE_BYTES : 0;
   return `${name} ${number} `.padEnd(extraBytes + ((number * 37) % MAX_PADDING), String(number % 10));
 }
 

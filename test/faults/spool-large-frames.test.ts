@@ -24,13 +24,11 @@ import {
 import { audit, flawless } from './audit.ts';
 import { connectionsOf, metricReaches } from './probes.ts';
 import { LARGE_EVERY, payloadOf, plainFrames } from './senders.ts';
-import { allSaved, emptied, FRAMES, outage, sendAll, spooling } from './spool-setup.ts';
+import { allSaved, EXIT_0, emptied, FRAME_FILE, FRAMES, outage, sendAll, spooling } from './spool-setup.ts';
 import { killWorker, WITH_FAULT_INJECTOR } from './worker-faults.ts';
 
 const MIB = 1 << 20;
 const DEAD = 'INGEST_DEAD';
-const FRAME_FILE = /\.frame$/;
-const EXIT_0 = { status: 0, signal: null };
 
 const hashesOf = (nats, subject) =>
   withConnection(nats, async (connection) =>

@@ -17,6 +17,8 @@ import { metricReaches } from './probes.ts';
 import { type Numbered, plainFrames } from './senders.ts';
 
 export const FRAMES = { name: 'frames', framing: 'u32be' };
+export const FRAME_FILE = /\.frame$/;
+export const EXIT_0 = { status: 0, signal: null };
 
 interface SpoolSettings extends ServiceConfig {
   readonly spool?: { readonly maxBytes: string };

@@ -19,7 +19,9 @@ import { metricReaches } from './probes.ts';
 import { LARGE_EVERY, payloadOf } from './senders.ts';
 import {
   allSaved,
+  EXIT_0,
   emptied,
+  FRAME_FILE,
   FRAMES,
   limitBucket,
   outage,
@@ -30,8 +32,6 @@ import {
 
 const MIB = 1 << 20;
 const DEAD = 'INGEST_DEAD';
-const FRAME_FILE = /\.frame$/;
-const EXIT_0 = { status: 0, signal: null };
 
 const bucketHolds = (service, nats, objects) =>
   service.until(

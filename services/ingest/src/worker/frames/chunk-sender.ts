@@ -32,8 +32,6 @@ export class ChunkSender implements RecordOwner {
   hasFailed = false;
   /** NATS did not take the chunk in flight when it was last sent. */
   isRefused = false;
-  /** A chunk was given up while it was in flight, so NATS may still store it. */
-  hasStrayChunk = false;
   count = 0;
   sizeBytes = 0;
   readonly #route: Route;
@@ -41,6 +39,8 @@ export class ChunkSender implements RecordOwner {
   readonly #isForLetter: boolean;
   readonly #envelope: Envelope;
   readonly #hash = createHash('sha256');
+  /** A chunk was given up while it was in flight, so NATS may still store it. */
+  #hasStrayChunk = false;
   #confirmedBytes = 0;
   #maxChunkBytes = 0;
   #lastSequence = 0;
@@ -92,14 +92,14 @@ export class ChunkSender implements RecordOwner {
   /** Takes the chunk in flight out of the outbox, where a refused one would block every other upload. */
   cancel(): void {
     if (!this.isInFlight) return;
-    this.hasStrayChunk = true;
+    this.#hasStrayChunk = true;
     this.#route.parts.chunks.publisher.cancel(this);
   }
 
   /** Gives up the upload, and purges its chunks. */
   *discard(): Steps {
     for (this.cancel(); this.isInFlight; this.cancel()) yield 'nats';
-    yield* waitFor(this.#route.parts.bucket.discard(this.nuid, this.hasStrayChunk), this.#owner);
+    yield* waitFor(this.#route.parts.bucket.discard(this.nuid, this.#hasStrayChunk), this.#owner);
   }
 
   failed(): void {

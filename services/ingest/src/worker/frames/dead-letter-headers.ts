@@ -7,8 +7,8 @@ import {
   type Reason,
 } from '@penstock/protocol';
 import { KIB } from '../../config/units.ts';
-import { type Envelope, envelopeOf } from '../publish/publish-record.ts';
-import { type SenderHeaders, sizeOfHeaders } from './envelope-builder.ts';
+import type { Envelope } from '../publish/publish-record.ts';
+import { type FrameOrigin, originEnvelope, sizeOfHeaders } from './envelope-builder.ts';
 
 const MAX_REASON_BYTES = 768;
 /** JetStream limits a message's headers to 64 KiB. */
@@ -17,11 +17,8 @@ const MAX_VARYING_BYTES = 61 * KIB;
 const FIXED_BYTES = 200;
 
 /** What a dead letter says of its frame. */
-export interface DeadLetter {
-  readonly idPrefix: string;
+export interface DeadLetter extends FrameOrigin {
   readonly sequence: number;
-  readonly peer: string | undefined;
-  readonly senderHeaders?: SenderHeaders | undefined;
   readonly subject: string | undefined;
   /** As `{key}` renders it. */
   readonly key: string | undefined;
@@ -50,9 +47,7 @@ export function deadLetterEnvelope(letter: DeadLetter, subject: string, maxMessa
   const reason = ifFits(encodeReason(letter.reason.message, Math.min(MAX_REASON_BYTES, roomBytes)));
   const frameSubject = ifFits(letter.subject);
   const key = ifFits(letter.key);
-  return envelopeOf(subject, Header.Id, letter.idPrefix, {
-    [Header.Peer]: letter.peer,
-    ...letter.senderHeaders,
+  return originEnvelope(subject, letter, {
     [Header.Object]: letter.object,
     [Header.ObjectPointer]: whole,
     [Header.Error]: letter.reason.code,

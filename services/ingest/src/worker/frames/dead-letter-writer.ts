@@ -91,10 +91,8 @@ export class DeadLetterWriter {
     const { wire, sizeBytes, takenBytes, bufferedBytes, sequence, context } = this.#frame;
     const { envelopes } = context;
     return {
-      idPrefix: envelopes.idPrefix,
+      ...envelopes.origin,
       sequence,
-      peer: envelopes.source.peer,
-      senderHeaders: envelopes.senderHeaders,
       subject,
       key: envelopes.keyHeader,
       sizeBytes: sizeBytes < Infinity ? sizeBytes : takenBytes + bufferedBytes,

@@ -34,6 +34,22 @@ export interface FrameSource {
   readonly isUnpacked?: boolean;
 }
 
+/** What every message, pointer, placeholder and dead letter says of where its frame came from. */
+export interface FrameOrigin {
+  readonly idPrefix: string;
+  readonly peer: string | undefined;
+  readonly senderHeaders?: SenderHeaders | undefined;
+}
+
+/** An envelope with the origin's headers, followed by `more`. */
+export function originEnvelope(
+  subject: string,
+  { idPrefix, peer, senderHeaders }: FrameOrigin,
+  more?: Readonly<Record<string, string | undefined>>,
+): Envelope {
+  return envelopeOf(subject, Header.Id, idPrefix, { [Header.Peer]: peer, ...senderHeaders, ...more });
+}
+
 export class EnvelopeBuilder {
   readonly source: FrameSource;
   readonly #route: Route;
@@ -56,6 +72,10 @@ export class EnvelopeBuilder {
   get senderHeaders(): SenderHeaders | undefined {
     const { client, headers } = this.source;
     return client ? { [Header.Client]: encodeClientId(client), ...headers } : headers;
+  }
+
+  get origin(): FrameOrigin {
+    return { idPrefix: this.idPrefix, peer: this.source.peer, senderHeaders: this.senderHeaders };
   }
 
   /** How a batch names this source. */
@@ -104,16 +124,12 @@ export class EnvelopeBuilder {
 
   /** The envelope of the message that points to a large frame's `object`. It keeps the frame's subject. */
   pointerEnvelope({ subject }: Envelope, object: string): Envelope {
-    return envelopeOf(subject, Header.Id, this.idPrefix, {
-      [Header.Peer]: this.source.peer,
-      ...this.senderHeaders,
-      [Header.Object]: object,
-    });
+    return originEnvelope(subject, this.origin, { [Header.Object]: object });
   }
 
   #render(decoded: Decoded | undefined): Envelope {
     const { template, maxSubjectBytes } = this.#route;
-    const { producer, client, peer, keySeparator = DOT } = this.source;
+    const { producer, client, keySeparator = DOT } = this.source;
     if (template.usesPartition) this.#partitionHash ??= partitionHashOf(this.source);
     const text = template.render({
       partitionHash: this.#partitionHash,
@@ -131,11 +147,7 @@ export class EnvelopeBuilder {
     const subject = isPlain ? text : Buffer.from(text).toString('latin1', 0, maxSubjectBytes + 1);
     const last = this.#envelope;
     this.#currentFor = template.usesFields ? undefined : template;
-    if (last === undefined)
-      this.#envelope = envelopeOf(subject, Header.Id, this.idPrefix, {
-        [Header.Peer]: peer,
-        ...this.senderHeaders,
-      });
+    if (last === undefined) this.#envelope = originEnvelope(subject, this.origin);
     else if (last.subject !== subject) this.#envelope = { subject, lead: last.lead, trail: last.trail };
     return this.#envelope as Envelope;
   }

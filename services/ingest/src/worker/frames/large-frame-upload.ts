@@ -120,8 +120,7 @@ export class LargeFrameUpload implements Upload, LeaseHolder, Evictable {
     }
     route.heapLock.leave(owner);
     this.#releaseStart();
-    if (this.#reservedBytes > 0)
-      yield* frame.waitFor(route.parts.bucket.discard(chunks.nuid, chunks.hasStrayChunk));
+    if (this.#reservedBytes > 0) yield* chunks.discard();
     this.#reservedBytes = 0;
   }
 

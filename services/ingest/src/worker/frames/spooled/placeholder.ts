@@ -1,15 +1,16 @@
 // A placeholder is the outbox record of a large frame that is in a file of the spool. It has the headers of the frame's
 // pointer, but names the file and not an object. It never goes to NATS: the pointer is sent in its place.
 import { Header, type ObjectPointer } from '@penstock/protocol';
-import { type Envelope, envelopeOf, type PublishRecord } from '../../publish/publish-record.ts';
+import type { Envelope, PublishRecord } from '../../publish/publish-record.ts';
 import type { DeadLetter } from '../dead-letter-headers.ts';
+import { type FrameOrigin, originEnvelope } from '../envelope-builder.ts';
 
 /** It begins like `Header.Object`, so an outbox announces a placeholder as it announces a pointer. */
 export const FILE_HEADER = `${Header.Object}-File`;
 
 /** What a `.frame` file says of its payload. This and `LetterDescription` are stored formats. */
-export interface FrameDescription
-  extends Pick<DeadLetter, 'idPrefix' | 'sequence' | 'peer' | 'senderHeaders'> {
+export interface FrameDescription extends FrameOrigin {
+  readonly sequence: number;
   readonly subject: string;
 }
 
@@ -17,11 +18,7 @@ export interface FrameDescription
 export type LetterDescription = Omit<DeadLetter, 'object' | 'whole'>;
 
 export function placeholderEnvelope(frame: FrameDescription, fileName: string): Envelope {
-  return envelopeOf(frame.subject, Header.Id, frame.idPrefix, {
-    [Header.Peer]: frame.peer,
-    ...frame.senderHeaders,
-    [FILE_HEADER]: fileName,
-  });
+  return originEnvelope(frame.subject, frame, { [FILE_HEADER]: fileName });
 }
 
 /** The publish of the pointer that stands for a placeholder. It has the same subject and reply subject. */

@@ -10,6 +10,7 @@ import { Counter } from '../../../state/counters.ts';
 import type { SpooledFrameHooks } from '../../publish/outbox.ts';
 import type { RecordOwner } from '../../publish/record-table.ts';
 import type { FrameFile } from '../../publish/spool/frame-file.ts';
+import { STALLED_AFTER_MS } from '../../publish/spool/outbox-spool.ts';
 import type { Spool } from '../../publish/spool/spool.ts';
 import type { Retrier } from '../fifo-lock.ts';
 import type { Steps } from '../pending-frame.ts';
@@ -22,8 +23,6 @@ import { type LetterOwner, SpooledLetters, type SpooledLettersHost } from './spo
 
 /** A drain waits for uploads until none has made progress for this long. One chunk takes that at 200 kbit/s. */
 const DRAIN_PATIENCE_MS = 10_000;
-/** A drain stops waiting for acks once no upload has made progress for this long. */
-const STALLED_AFTER_MS = 1000;
 const NO_PAYLOAD = new SequenceReader(new Uint8Array(0));
 
 export class SpooledFrames implements SpooledFrameHooks, PlaceholdersHost, SpooledLettersHost {

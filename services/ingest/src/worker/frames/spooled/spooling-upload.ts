@@ -97,9 +97,8 @@ export class SpoolingUpload implements Upload {
   }
 
   #describe({ subject }: Envelope): FrameDescription {
-    const { envelopes } = this.#frame.context;
-    const { idPrefix, source, senderHeaders } = envelopes;
-    return { idPrefix, sequence: this.#frame.sequence, peer: source.peer, senderHeaders, subject };
+    const { context, sequence } = this.#frame;
+    return { ...context.envelopes.origin, sequence, subject };
   }
 
   /** A frame that is known to be too large for the bucket is rejected by the direct upload, which needs no NATS for that. */

@@ -6,11 +6,16 @@ import { join } from 'node:path';
 const FILE_MODE = 0o600;
 const FOLDER_MODE = 0o700;
 
+export interface ListedFile {
+  readonly name: string;
+  readonly sizeBytes: number;
+}
+
 /** Every method throws the system's error when it fails. */
 export interface Disk {
   /** The folder, for messages. */
   readonly path: string;
-  list(): { name: string; sizeBytes: number }[];
+  list(): ListedFile[];
   /** Fills `target` from `offset` on, and returns how much the file had. A file that is gone has nothing. */
   read(name: string, offset: number, target: Buffer): number;
   create(name: string, bytes: Buffer): void;
@@ -28,7 +33,7 @@ export class FolderDisk implements Disk {
     this.path = path;
   }
 
-  list(): { name: string; sizeBytes: number }[] {
+  list(): ListedFile[] {
     mkdirSync(this.path, { recursive: true, mode: FOLDER_MODE });
     return readdirSync(this.path).flatMap((name: string) => {
       // Another worker may have deleted its file meanwhile.

@@ -3,7 +3,7 @@
 import { randomBytes } from 'node:crypto';
 import type { Logger } from 'pino';
 import type { ProblemLog } from '../../../state/problem-log.ts';
-import { describeFault, isMissing } from './disk.ts';
+import { describeFault, isMissing, type ListedFile } from './disk.ts';
 import type { QueueHost } from './file-queue.ts';
 import { FrameFile, type FrameFileName, parseFrameFileName, type UploadNote } from './frame-file.ts';
 import { RETRY_DISK_MS } from './outbox-spool.ts';
@@ -67,10 +67,10 @@ export class FrameFiles {
   }
 
   /** Takes over the files that earlier threads and processes left for this worker. Gives the highest number of any. */
-  findLeftovers(workerCount: number, log: Logger): number {
+  findLeftovers(listed: readonly ListedFile[], workerCount: number, log: Logger): number {
     const found: { readonly name: FrameFileName; readonly sizeBytes: number }[] = [];
     let highestNumber = 0;
-    for (const { name: text, sizeBytes } of this.#host.disk.list()) {
+    for (const { name: text, sizeBytes } of listed) {
       const name = parseFrameFileName(text);
       highestNumber = Math.max(highestNumber, name?.number ?? 0);
       if (name !== undefined && name.worker % workerCount === this.#worker) found.push({ name, sizeBytes });

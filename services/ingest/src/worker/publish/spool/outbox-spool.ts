@@ -19,7 +19,7 @@ const SAVE_AFTER_MS = 130;
 /** A full outbox whose oldest record is younger than this is merely busy, and its senders wait their turn. */
 const SLOW_AFTER_MS = 400;
 /** A drain stops waiting for saved records once NATS has confirmed none for this long. */
-const STALLED_AFTER_MS = 1000;
+export const STALLED_AFTER_MS = 1000;
 export const RETRY_DISK_MS = 500;
 /** Marks a record whose copy on disk is still unread. Confirming it must not move the files' confirmed offset. */
 const NO_POSITION = -1;

@@ -1,6 +1,6 @@
 // What a worker knows of one spool file, and how it finds the files that an earlier thread or process left for it.
 import type { Logger } from 'pino';
-import type { Disk } from './disk.ts';
+import type { Disk, ListedFile } from './disk.ts';
 import { decodeHeader, type FileName, HEADER_BYTES, parseName } from './file-format.ts';
 
 export interface SpoolFile {
@@ -23,10 +23,16 @@ export interface Leftovers {
  * A connection's frames all lie in the files of one worker. Those files go to one worker again, however many workers
  * there are now, so the frames keep their order.
  */
-export function findLeftovers(disk: Disk, worker: number, workerCount: number, log: Logger): Leftovers {
+export function findLeftovers(
+  disk: Disk,
+  listed: readonly ListedFile[],
+  worker: number,
+  workerCount: number,
+  log: Logger,
+): Leftovers {
   const files: SpoolFile[] = [];
   let nextNumber = 1;
-  for (const { name: text, sizeBytes } of disk.list()) {
+  for (const { name: text, sizeBytes } of listed) {
     const name = parseName(text);
     if (name === undefined) continue;
     nextNumber = Math.max(nextNumber, name.number + 1);

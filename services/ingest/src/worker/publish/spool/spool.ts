@@ -76,7 +76,8 @@ export class Spool implements QueueHost, OutboxSpoolHost, FrameFilesHost {
 
   constructor(options: SpoolOptions) {
     const { disk, maxBytes, worker, allGauges, log } = options;
-    const { files, nextNumber } = findLeftovers(disk, worker, allGauges.length, log);
+    const listed = disk.list();
+    const { files, nextNumber } = findLeftovers(disk, listed, worker, allGauges.length, log);
     this.disk = disk;
     this.maxBytes = maxBytes;
     this.fileBytes = Math.min(
@@ -94,7 +95,7 @@ export class Spool implements QueueHost, OutboxSpoolHost, FrameFilesHost {
     this.#problems = new ProblemLog(log, 'spool: ');
     this.#leftovers = files;
     this.frameFiles = new FrameFiles(this, worker, this.#problems);
-    this.#nextNumber = Math.max(nextNumber, this.frameFiles.findLeftovers(allGauges.length, log) + 1);
+    this.#nextNumber = Math.max(nextNumber, this.frameFiles.findLeftovers(listed, allGauges.length, log) + 1);
   }
 
   /** Whether some leftovers need JetStream's acks, whatever the listeners are now. */
