@@ -165,6 +165,8 @@ test('a large publish, good or bad, is acknowledged only once JetStream has it',
   const [good, bad] = await Promise.all([0, 1].map(() => MqttPeer.connect(service.address())));
   const payload = `"${'x'.repeat(1_200_000)}"`;
   await good.send(good.publish('t', payload, 1, 7), good.publish('t', '1'));
+  // Two connections have no order between them, and the stream's first message is checked below.
+  await allSaved(service, 2);
   await bad.send(bad.publish('t', payload.slice(1), 1, 8), bad.publish('t', '2'));
   await allSaved(service, 4);
   expect([good.packets.length, bad.packets.length]).toEqual([1, 1]);
